@@ -1,0 +1,1 @@
+"""Files, graphs and the objects of the public API."""

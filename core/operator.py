@@ -1,0 +1,90 @@
+"""The base of the built-in layers: declared parameters, a shape rule and a numpy formula."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .errors import ParamError, ShapeError
+from .layer import Layer
+from .modelbin import ModelBin
+from .option import Option
+from .paramdict import ParamDict
+from .params import Param
+from .spec import Array, Shape, Spec
+
+
+class Operator(Layer):
+    """A built-in layer. A subclass fills in `check`, `load_weights`, `output_shapes` and `compute`.
+
+    These see one sample at a time. A layer that moves the batch axis, changes the type or is
+    faster on a whole batch overrides `infer` or `run` too.
+    """
+
+    params: ClassVar[dict[str, Param]] = {}
+    # The least and the most inputs; None is any number.
+    arity: ClassVar[tuple[int, int | None]] = (1, 1)
+
+    def __init_subclass__(cls) -> None:
+        cls.params = cls.params | {name: value for name, value in vars(cls).items() if isinstance(value, Param)}
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name, declared in self.params.items():
+            setattr(self, name, declared.default)
+
+    def load_param(self, pd: ParamDict) -> int:
+        for name, declared in self.params.items():
+            default = getattr(self, declared.like) if declared.like else declared.default
+            value = pd.read(declared.id, declared.kind, default)
+            if declared.low is not None and value < declared.low:
+                raise ParamError(f"{name} (id {declared.id}) is {value}, but must be at least {declared.low}")
+            if declared.high is not None and value > declared.high:
+                raise ParamError(f"{name} (id {declared.id}) is {value}, but must be at most {declared.high}")
+            setattr(self, name, value)
+        self.check()
+        return 0
+
+    def load_model(self, mb: ModelBin) -> int:
+        self.load_weights(mb)
+        return 0
+
+    def check(self) -> None:
+        """Raise ParamError if the parameters contradict each other."""
+
+    def load_weights(self, mb: ModelBin) -> None:
+        """Read the layer's blocks with `mb.weights`, `mb.floats` and `mb.scales`."""
+
+    def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape] | None:
+        """Return a shape for each output, or None if the data decides. Raise ShapeError for what cannot be taken."""
+        return [shapes[0]]
+
+    def compute(self, *inputs: Any) -> Array | Sequence[Array]:
+        """Return the outputs for inputs that `output_shapes` accepted. Inputs may have any strides and are read-only."""
+        raise NotImplementedError
+
+    def flops(self, shapes: Sequence[Shape]) -> int:
+        """Return the arithmetic operations that one sample costs."""
+        return sum(int(np.prod(shape)) for shape in self.output_shapes(shapes) or ())
+
+    def infer(self, specs: Sequence[Spec]) -> list[Spec] | None:
+        batch = common_batch([spec.batch for spec in specs])
+        shapes = self.output_shapes([spec.shape for spec in specs])
+        return None if shapes is None else [Spec(shape, batch) for shape in shapes]
+
+    def run(self, values: Sequence[Array], opt: Option) -> list[Array]:
+        samples = []
+        for index in range(common_batch([len(value) for value in values])):
+            outputs = self.compute(*(value[index if len(value) > 1 else 0] for value in values))
+            samples.append([outputs] if isinstance(outputs, np.ndarray) else outputs)
+        if len(samples) == 1:
+            return [output[np.newaxis] for output in samples[0]]
+        return [np.stack(outputs) for outputs in zip(*samples, strict=True)]
+
+
+def common_batch(batches: Sequence[int]) -> int:
+    """Return the batch of a layer's outputs. An input with one sample serves all."""
+    batch = max(batches, default=1)
+    if any(other not in (1, batch) for other in batches):
+        raise ShapeError(f"the inputs have different batch sizes: {', '.join(map(str, batches))}")
+    return batch

@@ -1,0 +1,1 @@
+"""GLSL sources: kernels (*.comp) and what they share (*.glsl)."""
