@@ -1,0 +1,99 @@
+"""The bases of the layers that move values without changing them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.errors import ShapeError
+from ..core.operator import Operator, common_batch
+from ..core.option import Option
+from ..core.spec import Array, Shape, Spec
+
+# ncnn's "not given".
+UNSET = -233
+# The names of a sample's axes, by rank.
+AXIS_NAMES = {1: "w", 2: "hw", 3: "chw", 4: "cdhw"}
+# numpy copies slowly when the innermost axis is no longer than this.
+SHORT_AXIS = 4
+
+
+def resolve_axis(axis: int, rank: int) -> int:
+    """Count an axis from the outermost. A vector has only one axis to mean, whatever the number."""
+    if rank == 1:
+        return 0
+    if not -rank <= axis < rank:
+        raise ShapeError(f"there is no axis {axis} in {rank} dimensions")
+    return axis % rank
+
+
+def require_rank(shape: Shape, *ranks: int) -> None:
+    if len(shape) not in ranks:
+        raise ShapeError(f"it takes {' or '.join(map(str, ranks))} dimensions, not {len(shape)}")
+
+
+def is_channels_last(x: Array) -> bool:
+    """Tell whether the channels of a pixel are neighbours in memory. `x` has a batch axis."""
+    steps = [abs(step) for size, step in zip(x.shape[2:], x.strides[2:], strict=True) if size > 1]
+    return x.shape[1] > 1 and bool(steps) and 0 < abs(x.strides[1]) < min(steps)
+
+
+def allocate(shape: Shape, like: Array) -> Array:
+    """Return an empty blob that is channels-last if `like` is. Both have a batch axis."""
+    if not is_channels_last(like):
+        return np.empty(shape, like.dtype)
+    rank = len(shape)
+    return np.empty((shape[0], *shape[2:], shape[1]), like.dtype).transpose(0, rank - 1, *range(1, rank - 1))
+
+
+def assign(target: Array, source: Array) -> None:
+    """Copy, stepping over a short innermost axis here so that numpy's own loop is a long one."""
+    axes = [axis for axis, size in enumerate(target.shape) if size > 1]
+    inner = min(axes, key=lambda axis: target.strides[axis], default=None)
+    if inner is None or target.shape[inner] > SHORT_AXIS:
+        target[...] = source
+        return
+    for index in range(target.shape[inner]):
+        part = (*[slice(None)] * inner, index)
+        target[part] = source[part]
+
+
+class Movement(Operator):
+    """Works on whole batches of any type, and returns views where it can."""
+
+    def infer(self, specs: Sequence[Spec]) -> list[Spec] | None:
+        inferred = super().infer(specs)
+        return inferred and [spec._replace(dtype=specs[0].dtype) for spec in inferred]
+
+    def move(self, *inputs: Array) -> Array | list[Array]:
+        """Return the outputs for inputs of one batch size."""
+        raise NotImplementedError
+
+    def run(self, values: Sequence[Array], opt: Option) -> list[Array]:
+        batch = common_batch([len(value) for value in values])
+        outputs = self.move(*(x if len(x) == batch else np.broadcast_to(x, (batch, *x.shape[1:])) for x in values))
+        return outputs if isinstance(outputs, list) else [outputs]
+
+    def flops(self, shapes: Sequence[Shape]) -> int:
+        return 0
+
+
+def sample_specs(inputs: Sequence[Array]) -> list[Spec]:
+    return [Spec(x.shape[1:]) for x in inputs]
+
+
+class Rearrangement(Movement):
+    """A layer whose output is a strided view of its input, with neighbouring axes merged."""
+
+    def view(self, x: Array) -> Array:
+        """Return a view of `x`, batch first, that lists the output's values in order. It never reads `x`."""
+        raise NotImplementedError
+
+    def move(self, *inputs: Array) -> Array:
+        (x,) = inputs
+        view = self.view(x)
+        (shape,) = self.output_shapes([x.shape[1:]]) or ()
+        if view.shape[1:] == shape:
+            return view
+        out = allocate((len(x), *shape), like=x)
+        assign(out.reshape(view.shape), view)  # splitting axes never copies
+        return out
