@@ -1,0 +1,25 @@
+"""What all tests share. This folder is on the import path, so its helper modules can be imported by name."""
+
+import os
+
+from hypothesis import HealthCheck, settings
+
+# The same examples on every run, and no deadline: a busy machine must not fail a test.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=50,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--full-conformance",
+        action="store_true",
+        default=os.environ.get("VKNCNN_FULL_CONFORMANCE") == "1",
+        help="run every GPU case in every mode, not a pairwise selection",
+    )
