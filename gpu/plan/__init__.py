@@ -1,0 +1,1 @@
+"""From a graph and its input shapes to a Program. Nothing here needs a device."""

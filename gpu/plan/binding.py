@@ -1,0 +1,187 @@
+"""Turn a Kernel and its destination into a Dispatch, within the device's limits."""
+
+import struct
+from collections.abc import Sequence
+from math import prod
+
+from ..capabilities import Capabilities
+from ..program import Access, Binding, Dispatch, Storage, View
+from .device_classes import DEVICE_CLASSES, MAX_LOOPS
+from .source import HALF_FORMATS, Interface, Lanes, Port, shader_for
+from .values import Kernel, Operand, Rows, Step, Unsupported
+from .views import ceil_div, collapsed, quads_of, without
+
+Sizes = dict[str, int | float]
+
+
+def bind(
+    kernel: Kernel,
+    steps: Sequence[Step],
+    result: Rows | None,
+    layers: tuple[int, ...],
+    capabilities: Capabilities,
+    *,
+    guard: bool,
+    merges: bool = False,
+) -> Dispatch:
+    """With `merges`, the lanes of the result's quads that lie outside it keep their values."""
+    sizes: Sizes = {}
+    for name, value in kernel.sizes.items():
+        if isinstance(value, tuple):
+            sizes.update((f"{name}{index}", item) for index, item in enumerate(value))
+        else:
+            sizes[name] = value
+    operands: dict[str, Operand] = {**kernel.reads, **kernel.writes}
+    written = set(kernel.writes)
+    expressions = tuple(_spell(step, operands, sizes) for step in steps)
+    threads, flops = kernel.threads or 0, kernel.flops
+    if result:
+        operands["result"] = result
+        written.add("result")
+        rows, length = prod(without(result.view.shape, result.axis)), result.view.shape[result.axis] + result.shift
+        sizes.update(rows=rows, quads=quads_of(length), length=length, first_lane=result.shift)
+        flops += rows * length * len(steps)
+        if kernel.threads is None:
+            sizes["items"] = items = _items(rows * quads_of(length), kernel, capabilities)
+            threads = ceil_div(rows * quads_of(length), items)
+
+    storages = {name: storage_of(operand) for name, operand in operands.items()}
+    guarded = guard and (kernel.half_arithmetic or any(storages[name].format in HALF_FORMATS for name in written))
+    sizes["flag_slot"] = layers[-1]
+    accesses = _accesses(storages, written, guarded, capabilities, layers[0])
+    ports, bindings, traffic = [], [], 0
+    for name, operand in operands.items():
+        storage = storages[name]
+        pages = _pages(name, storage, accesses[name], name in written, capabilities, sizes)
+        ports.append(
+            Port(name, storage.format, accesses[name], name in written, len(pages), *_address(name, operand, sizes))
+        )
+        bindings += pages
+        traffic += _traffic(operand)
+
+    kinds = tuple((name, isinstance(value, float)) for name, value in sizes.items())
+    interface = Interface(
+        kernel.shader,
+        kernel.body,
+        kernel.group,
+        kernel.extensions,
+        tuple(kernel.defines.items()),
+        tuple(kernel.constants.items()),
+        kinds,
+        tuple(ports),
+        expressions if result else None,
+        merges,
+        guarded,
+        kernel.half_arithmetic,
+    )
+    try:
+        packed = struct.pack("<" + "".join("f" if real else "i" for _, real in kinds), *sizes.values())
+    except (struct.error, OverflowError):
+        raise Unsupported("one of its sizes does not fit 32 bits", layers[0]) from None
+    variant = f"{kernel.shader}/{kernel.variant}" if kernel.variant else kernel.shader
+    groups = ceil_div(threads, kernel.group)
+    return Dispatch(shader_for(interface), tuple(bindings), packed, groups, layers, variant, flops, traffic)
+
+
+def storage_of(operand: Operand) -> Storage:
+    if isinstance(operand, Rows):
+        return operand.view.storage
+    return operand.storage if isinstance(operand, View) else operand
+
+
+def page_count(storage: Storage, capabilities: Capabilities) -> int:
+    return ceil_div(storage.quads, _page_quads(storage, capabilities))
+
+
+def _page_quads(storage: Storage, capabilities: Capabilities) -> int:
+    alignment = capabilities.offset_alignment
+    return capabilities.max_storage_range // alignment * alignment // storage.format.quad_bytes
+
+
+def _spell(step: Step, operands: dict[str, Operand], sizes: Sizes) -> str:
+    """Return a step's GLSL, and add what it reads to the operands and sizes."""
+    arguments = []
+    for operand in step.operands:
+        if operand is None:
+            arguments.append("v")
+        elif isinstance(operand, Rows):
+            name = f"operand{len(operands)}"
+            operands[name] = operand
+            arguments.append(f"{name}_at(row, quad)")
+        else:
+            name = f"scalar{len(sizes)}"
+            sizes[name] = float(operand)
+            arguments.append(f"vec4(p.{name})")
+    return step.expression.format(*arguments)
+
+
+def _items(quads: int, kernel: Kernel, capabilities: Capabilities) -> int:
+    """Return the quads that each thread computes."""
+    traits = DEVICE_CLASSES[capabilities.device_class]
+    return max(1, min(traits.quads_a_thread, quads // traits.busy_threads, MAX_LOOPS // kernel.loops))
+
+
+def _accesses(
+    storages: dict[str, Storage], written: set[str], guarded: bool, capabilities: Capabilities, layer: int
+) -> dict[str, Access]:
+    accesses = {name: Access.IMAGE if storage.image_width else Access.BUFFER for name, storage in storages.items()}
+    if sum(access is Access.IMAGE for access in accesses.values()) + guarded > capabilities.max_storage_images:
+        raise Unsupported("it needs more images than the device binds at once", layer)
+    changed = {storages[name] for name in written}
+    pages = {name: page_count(storages[name], capabilities) for name in storages if accesses[name] is Access.BUFFER}
+    excess = sum(pages.values()) - capabilities.max_storage_buffers
+    prefers_texels = DEVICE_CLASSES[capabilities.device_class].prefers_texels
+    for name, count in pages.items():
+        storage = storages[name]
+        if (
+            (prefers_texels or excess > 0)
+            and storage not in changed
+            and storage.quads <= capabilities.max_texel_elements
+        ):
+            accesses[name] = Access.TEXEL
+            excess -= count
+    if excess > 0:
+        raise Unsupported("it needs more buffers than the device binds at once", layer)
+    return accesses
+
+
+def _pages(
+    name: str, storage: Storage, access: Access, writes: bool, capabilities: Capabilities, sizes: Sizes
+) -> list[Binding]:
+    sizes[f"{name}_last"] = storage.quads - 1
+    page = _page_quads(storage, capabilities)
+    if access is Access.IMAGE:
+        sizes[f"{name}_width_bits"] = storage.image_width.bit_length() - 1
+    if access is not Access.BUFFER or storage.quads <= page:
+        return [Binding(storage, access, writes, 0, storage.quads)]
+    sizes[f"{name}_page"] = page
+    starts = range(0, storage.quads, page)
+    return [Binding(storage, access, writes, start, min(page, storage.quads - start)) for start in starts]
+
+
+def _address(name: str, operand: Operand, sizes: Sizes) -> tuple[int, Lanes]:
+    """Add an operand's offset and strides to the sizes. Return its outer axes and how its lanes lie."""
+    if isinstance(operand, View):
+        sizes[f"{name}_offset"] = operand.offset
+        sizes.update((f"{name}_stride{axis}", stride) for axis, stride in enumerate(operand.strides))
+    if not isinstance(operand, Rows):
+        return 0, "aligned"
+    view, axis, shift = operand
+    outer = collapsed(without(view.shape, axis), without(view.strides, axis))
+    step = view.strides[axis] if view.shape[axis] > 1 else 1
+    sizes[f"{name}_offset"] = offset = view.offset - shift * step
+    for index, (size, stride) in enumerate(outer):
+        sizes[f"{name}_size{index}"] = size
+        sizes[f"{name}_stride{index}"] = stride
+    if step == 1:
+        aligned = offset % 4 == 0 and all(stride % 4 == 0 for _, stride in outer)
+        return len(outer), "aligned" if aligned else "shifted"
+    sizes[f"{name}_step"] = step
+    return len(outer), "strided" if step else "splat"
+
+
+def _traffic(operand: Operand) -> int:
+    if isinstance(operand, Storage):
+        return operand.nbytes
+    view = operand.view if isinstance(operand, Rows) else operand
+    return min(view.storage.nbytes, prod(view.shape) * view.storage.format.quad_bytes // 4)

@@ -1,0 +1,302 @@
+"""The object through which lowerings add to a plan."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+
+from ...core.datareader import release_pages
+from ...core.graph import Graph
+from ...core.option import Option, narrowed
+from ...core.spec import Array, Shape
+from ..program import Constant, Dispatch, Format, Storage, View
+from ..target import Choice, Target
+from . import views
+from .binding import bind, page_count, storage_of
+from .device_classes import DEVICE_CLASSES
+from .packing import encode, fits_half, pad_to
+from .source import HALF_FORMATS
+from .values import Kernel, Known, Pending, Rows, Step, Unsupported, Value
+
+MAX_STEPS = 16
+MAX_OPERANDS = 10
+MAX_QUADS = 1 << 29  # kernels index single numbers with 32-bit ints
+IMAGE_WIDTH = 256
+
+
+class Builder:
+    """Collects dispatches. `layer` and `option` are those of the layer being lowered."""
+
+    def __init__(self, graph: Graph, target: Target) -> None:
+        self.graph = graph
+        self.target = target
+        self.capabilities = target.capabilities
+        self.traits = DEVICE_CLASSES[target.capabilities.device_class]
+        self.dispatches: list[Dispatch] = []
+        self.choices: list[Choice] = []
+        self.wide_layers = set(target.widened)
+        self.layer = 0
+        self.option: Option = target.option
+        self._wide_storages: set[Storage] = set()
+        self._constants: dict[Hashable, Storage] = {}
+        self._repacked: dict[tuple[View, int], View] = {}
+
+    def enter(self, layer: int) -> None:
+        self.layer = layer
+        self.option = self._option_of(layer)
+
+    # What the device and the options allow
+
+    def choose(self, family: str, sizes: Sequence[object], candidates: Sequence[str]) -> str:
+        """Pick a kernel variant. The first candidate is the default, and the last is the most portable."""
+        problem = f"{family} {' '.join(map(str, sizes))} {self.blob_format().glsl}"
+        asked = (self.target.variants.get(problem), self.target.variants.get(family))
+        chosen = next((name for name in asked if name in candidates), candidates[0])
+        if self.layer in self.target.portable:
+            chosen = candidates[-1]
+        self.choices.append(Choice(family, problem, tuple(candidates), chosen, self.layer))
+        return chosen
+
+    def has_subgroup(self, *operations: str) -> bool:
+        """Whether these classes of subgroup operation may be used, on a known subgroup size."""
+        allowed = self.option.use_subgroup_ops and self.layer not in self.target.portable
+        return (
+            allowed
+            and self.capabilities.subgroup_size > 0
+            and all(
+                name in self.capabilities.subgroup_operations and getattr(self.option, f"use_subgroup_{name}", True)
+                for name in ("basic", *operations)
+            )
+        )
+
+    def blob_format(self, layers: Sequence[int] = ()) -> Format:
+        """Return the format for what these layers compute, or the current one: the widest that any asks for."""
+        formats = {self._format_of(layer) for layer in layers or (self.layer,)}
+        return formats.pop() if len(formats) == 1 else Format.FP32
+
+    def int8_format(self) -> Format:
+        if self.option.use_int8_storage and self.capabilities.int8_storage:
+            return Format.INT8
+        return Format.INT8_PACKED if self.option.use_int8_packed else self.blob_format()
+
+    # Memory
+
+    def allocate(self, shape: Shape, axis: int, format: Format | None = None, *, image: bool = True) -> View:
+        """Return new, unset memory whose quads run along `axis`."""
+        storage = self._storage(views.packed_quads(shape, axis), format or self.blob_format())
+        if image and self.option.use_image_storage:
+            storage.image_width = self._image_width(storage.quads)
+        return views.packed(storage, shape, axis)
+
+    def weights(self, name: Hashable, source: Array, quads: int, pack: Callable[[], Array], gain: float = 1) -> Storage:
+        """Return the layer's weights, which `pack` makes from `source` once for the Net. `name` tells layouts apart."""
+        format = self.int8_format() if source.dtype == np.int8 else self.blob_format()
+        if format in HALF_FORMATS and not fits_half(source, gain):
+            format = Format.FP32
+
+        def pack_and_release() -> Array:
+            packed = encode(pack(), format)
+            release_pages(source)
+            return packed
+
+        return self._constant((self.layer, name, format), quads, format, pack_and_release)
+
+    def known(self, name: Hashable, array: Array) -> Known:
+        """Make a Value of one of the layer's own arrays. It stays in fp32."""
+        return Known(array, (self.layer, name))
+
+    # From any Value to memory
+
+    def view(self, value: Value, format: Format | None = None) -> View:
+        """Return the value in memory, in whatever layout is cheapest."""
+        if isinstance(value, View):
+            return value
+        if isinstance(value, Known):
+            return self._upload(value, len(value.shape) - 1)
+        if value.stored is None:
+            value.stored = self.store(value, format)
+        return value.stored
+
+    def packed(self, value: Value, axis: int, *, compact: bool = False) -> View:
+        """Return the value with aligned quads along `axis`. If `compact`, its rows are evenly spaced too."""
+        if isinstance(value, Known):
+            return self._upload(value, axis)
+        view = self.view(value)
+        rows = views.collapsed(views.without(view.shape, axis), views.without(view.strides, axis))
+        if views.is_packed(view, axis) and (len(rows) == 1 or not compact):
+            return view
+        if (view, axis) not in self._repacked:
+            format = Format.FP32 if view.storage in self._wide_storages else None
+            self._repacked[view, axis] = self.store(self.copy(view, axis), format)
+        return self._repacked[view, axis]
+
+    def rows(self, value: Value, axis: int, shape: Shape | None = None) -> Rows:
+        """Return the value as an operand that is read by row and quad, stretched to `shape`. Never copies."""
+        view = self._upload(value, axis) if isinstance(value, Known) else self.view(value)
+        return Rows(views.broadcast(view, shape) if shape else view, axis)
+
+    def store(self, value: Pending, format: Format | None = None, *, image: bool = True) -> View:
+        """Run a pending kernel into new memory."""
+        view = self.allocate(value.shape, value.axis, format or self.blob_format(value.layers), image=image)
+        if not self.wide_layers.isdisjoint(value.layers):
+            self._wide_storages.add(view.storage)
+        self._dispatch(value.kernel, value.steps, Rows(view, value.axis), value.layers)
+        return view
+
+    def write(self, destination: View, axis: int, value: Value, *, keep_tail: bool = True) -> None:
+        """Put a value into a slice of memory that was allocated along `axis`.
+
+        The lanes around the slice keep their values. Without `keep_tail`, those after it may be lost.
+        """
+        shift = destination.offset % 4
+        merges = shift > 0 or (keep_tail and destination.shape[axis] % 4 > 0)
+        if not (isinstance(value, Pending) and value.stored is None and value.axis == axis and not shift):
+            source = self.rows(value, axis, destination.shape)._replace(shift=shift)
+            value = self.pending(Kernel("elementwise"), destination.shape, axis, Step("{0}", (source,)))
+        self._dispatch(value.kernel, value.steps, Rows(destination, axis, shift), self._joined(value), merges)
+
+    # Kernels
+
+    def pending(self, kernel: Kernel, shape: Shape, axis: int, *steps: Step) -> Pending:
+        """Return the blob that a kernel gives to `emit`."""
+        return Pending(kernel, shape, axis, steps, (self.layer,))
+
+    def launch(self, kernel: Kernel) -> None:
+        """Run a kernel that has no `emit`, only `writes` and `threads`."""
+        self._dispatch(kernel, (), None, (self.layer,))
+
+    def copy(self, view: View, axis: int) -> Pending:
+        """Return a copy of a view, with its quads along `axis`."""
+        return self.pending(Kernel("elementwise"), view.shape, axis, Step("{0}", (Rows(view, axis),)))
+
+    def apply(self, expression: str, *operands: Value | float) -> Pending:
+        """Return an elementwise result, inside the kernel that computes an operand wherever that is possible.
+
+        `expression` is GLSL over the vec4s {0}, {1}... The operands have one rank, and are broadcast.
+        """
+        blobs = [operand for operand in operands if isinstance(operand, View | Pending | Known)]
+        shape = tuple(map(max, zip(*(blob.shape for blob in blobs), strict=True)))
+        hosts = (blob for blob in blobs if isinstance(blob, Pending) and self._has_room(blob, shape, blobs))
+        host = next(hosts, None)
+        axis = host.axis if host else self.inner_axis(max(blobs, key=_weight_in_layout))
+        arguments = tuple(
+            None if operand is host
+            else self.rows(operand, axis, shape) if isinstance(operand, View | Pending | Known)
+            else float(operand)
+            for operand in operands
+        )  # fmt: skip
+        step = Step(expression, arguments)
+        if host:
+            return Pending(host.kernel, shape, axis, (*host.steps, step), self._joined(host))
+        return self.pending(Kernel("elementwise"), shape, axis, step)
+
+    # Shapes
+
+    def inner_axis(self, value: Value) -> int:
+        """Return the axis along which the value's quads run, or had best run."""
+        if isinstance(value, Known):
+            return len(value.shape) - 1
+        return value.axis if isinstance(value, Pending) else views.inner_axis(value)
+
+    def reshape(self, value: Value, shape: Shape) -> Value:
+        """Give the numbers, in C order, a new shape. Copies only where strides cannot do it."""
+        if shape == value.shape:
+            return value
+        if isinstance(value, Known):
+            return Known(value.array.reshape(shape), value.key and (value.key, shape))
+        if isinstance(value, Pending) and value.stored is None:
+            before, length = prod(value.shape[: value.axis]), value.shape[value.axis]
+            for axis, size in enumerate(shape):
+                if size == length and prod(shape[:axis]) == before:
+                    return replace(value, shape=shape, axis=axis, zero_padding=None)
+        view = self.view(value)
+        return views.reshaped(view, shape) or views.dense(self.view(self.flattened(view)).storage, shape)
+
+    def flattened(self, view: View) -> Pending:
+        """Return a view's numbers in C order, as one row."""
+        sizes, strides = zip(*views.collapsed(view.shape, view.strides), strict=True)
+        missing = max(0, 5 - len(sizes))
+        if len(sizes) > 5:
+            raise Unsupported("it would flatten more than five axes")
+        source = View(view.storage, (1,) * missing + sizes, (0,) * missing + strides, view.offset)
+        kernel = Kernel("flatten", {"x": source}, {"size": source.shape}, {"AXES": len(sizes)})
+        return self.pending(kernel, (prod(sizes),), 0)
+
+    def permute(self, value: Value, order: Sequence[int]) -> Value:
+        """Reorder the axes, as numpy's transpose does. Never copies."""
+        if isinstance(value, Known):
+            return Known(value.array.transpose(order), value.key and (value.key, "permuted", tuple(order)))
+        if isinstance(value, Pending) and value.stored is None:
+            outer = [axis for axis in order if axis != value.axis and value.shape[axis] > 1]
+            if outer == sorted(outer):
+                shape = tuple(value.shape[axis] for axis in order)
+                return replace(value, shape=shape, axis=list(order).index(value.axis), zero_padding=None)
+        return views.permuted(self.view(value), order)
+
+    def _option_of(self, layer: int) -> Option:
+        return narrowed(self.target.option, self.graph.layers[layer].featmask)
+
+    def _format_of(self, layer: int) -> Format:
+        option = self._option_of(layer)
+        if layer in self.wide_layers:
+            return Format.FP32
+        if option.use_bf16_storage or option.use_bf16_packed:
+            return Format.BF16
+        if option.use_fp16_storage and self.capabilities.fp16_storage:
+            return Format.FP16
+        return Format.FP16_PACKED if option.use_fp16_packed else Format.FP32
+
+    def _storage(self, quads: int, format: Format, constant: Constant | None = None) -> Storage:
+        if quads == 0:
+            raise Unsupported("one of its blobs is empty")
+        if quads > MAX_QUADS or quads * format.quad_bytes > self.capabilities.max_allocation:
+            raise Unsupported("one of its blobs is larger than the device's largest allocation")
+        return Storage(quads, format, constant=constant)
+
+    def _image_width(self, quads: int) -> int:
+        """Return a power of two, or 0 for a blob past the image limits."""
+        limit = self.capabilities.max_image_size
+        width = max(min(IMAGE_WIDTH, 1 << limit.bit_length() - 1), 1 << (views.ceil_div(quads, limit) - 1).bit_length())
+        return width if width <= limit else 0
+
+    def _constant(self, key: Hashable | None, quads: int, format: Format, pack: Callable[[], Array]) -> Storage:
+        if key is None or key not in self._constants:
+            self._constants[key] = self._storage(quads, format, Constant(key, pack))
+        return self._constants[key]
+
+    def _upload(self, value: Known, axis: int) -> View:
+        def pack() -> Array:
+            return encode(pad_to(np.moveaxis(value.array, axis, -1), -1, 4), Format.FP32)
+
+        key = value.key and (value.key, value.shape, axis)
+        return views.packed(
+            self._constant(key, views.packed_quads(value.shape, axis), Format.FP32, pack), value.shape, axis
+        )
+
+    def _joined(self, value: Pending) -> tuple[int, ...]:
+        return value.layers if value.layers[-1] == self.layer else (*value.layers, self.layer)
+
+    def _has_room(self, host: Pending, shape: Shape, blobs: Sequence[Value]) -> bool:
+        """Whether a pending kernel can take one more step, which reads the other blobs."""
+        if host.stored is not None or host.shape != shape or len(host.steps) >= MAX_STEPS:
+            return False
+        operands = [*host.kernel.reads.values(), *host.kernel.writes.values()]
+        operands += [operand for step in host.steps for operand in step.operands if isinstance(operand, Rows)]
+        pages = sum(page_count(storage_of(operand), self.capabilities) for operand in operands)
+        pages += sum(views.ceil_div(4 * prod(blob.shape), self.capabilities.max_storage_range) for blob in blobs)
+        limit = self.capabilities.max_storage_buffers
+        if self.option.use_image_storage:
+            limit = min(limit, self.capabilities.max_storage_images - 1)
+        return pages <= limit and len(operands) + len(blobs) <= MAX_OPERANDS
+
+    def _dispatch(
+        self, kernel: Kernel, steps: Sequence[Step], result: Rows | None, layers: tuple[int, ...], merges: bool = False
+    ) -> None:
+        guard = self.target.option.use_fp16_overflow_guard
+        self.dispatches.append(bind(kernel, steps, result, layers, self.capabilities, guard=guard, merges=merges))
+
+
+def _weight_in_layout(value: Value) -> tuple[bool, int]:
+    """The largest operand that already has a layout decides the result's."""
+    return not isinstance(value, Known), prod(value.shape)

@@ -1,0 +1,25 @@
+"""The table from layer classes to the functions that turn them into kernels."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from ...core.spec import Shape
+from .builder import Builder
+from .values import Value
+
+# (builder, layer, inputs, output shapes) -> outputs. Every shape starts with the batch.
+Lowering = Callable[[Builder, Any, Sequence[Value], Sequence[Shape]], Value | list[Value]]
+AnyLowering = TypeVar("AnyLowering", bound=Lowering)
+
+# By exact class: a user's subclass may compute something else.
+LOWERINGS: dict[type, Lowering] = {}
+
+
+def lowers(*classes: type) -> Callable[[AnyLowering], AnyLowering]:
+    """Register a function as the Vulkan form of these layers."""
+
+    def add(function: AnyLowering) -> AnyLowering:
+        LOWERINGS.update(dict.fromkeys(classes, function))
+        return function
+
+    return add

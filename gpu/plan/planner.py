@@ -1,0 +1,167 @@
+"""Walk a graph once and lower every layer that can be reached without numpy."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+
+from ...core.graph import Graph
+from ...core.operator import Operator
+from ...core.spec import Spec
+from .. import layers as _lowerings  # noqa: F401  (fills LOWERINGS)
+from ..program import Format, Program, Storage, View
+from ..target import Plan, Target
+from . import views
+from .builder import Builder
+from .lowering import LOWERINGS
+from .values import Known, Pending, Unsupported, Value
+
+
+def plan(
+    graph: Graph,
+    layers: Sequence[int],
+    known: Mapping[int, Spec],
+    wanted: frozenset[int],
+    target: Target,
+    dense: frozenset[int] = frozenset(),
+) -> Plan:
+    """Plan as many of `layers` as the device can run from the `known` blobs. Outputs in `dense` are contiguous."""
+    while True:
+        try:
+            return _Planner(graph, layers, known, wanted, target).run(dense)
+        except Unsupported as refusal:
+            # A kernel that was put off turned out not to fit, after later layers had counted on it.
+            assert refusal.layer is not None and refusal.layer not in target.refused
+            target = replace(target, refused={**target.refused, refusal.layer: str(refusal)})
+
+
+class _Planner:
+    def __init__(
+        self, graph: Graph, layers: Sequence[int], known: Mapping[int, Spec], wanted: frozenset[int], target: Target
+    ) -> None:
+        self.graph = graph
+        self.layers = layers
+        self.wanted = wanted
+        self.target = target
+        self.builder = Builder(graph, target)
+        self.readers = Counter(blob for index in layers for blob in graph.layers[index].bottoms)
+        self.specs = dict(known)
+        self.inputs: dict[int, View] = {}
+        self.values: dict[int, Value] = {}
+        self.producers: dict[int, int] = {}
+
+    def run(self, dense: frozenset[int]) -> Plan:
+        done, refused, needed = [], {}, set(self.wanted)
+        for index in self.layers:
+            bottoms = self.graph.layers[index].bottoms
+            if all(blob in self.specs for blob in bottoms):
+                try:
+                    self._lower(index)
+                except Unsupported as refusal:
+                    if refusal.layer not in (None, index):
+                        raise
+                    refused[index] = str(refusal)
+                else:
+                    done.append(index)
+                    continue
+            needed.update(bottoms)
+        outputs = {blob: self._output(blob, blob in dense) for blob in sorted(needed) if blob in self.values}
+        dispatches = self.builder.dispatches
+        used = {binding.storage for dispatch in dispatches for binding in dispatch.bindings}
+        used.update(view.storage for view in outputs.values())
+        inputs = {blob: view for blob, view in self.inputs.items() if view.storage in used}
+        flags = 2 * len(self.graph.layers) if any(dispatch.shader.flags for dispatch in dispatches) else 0
+        specs = {blob: self.specs[blob] for blob in outputs}
+        return Plan(Program(inputs, outputs, dispatches, flags), specs, tuple(done), refused, self.builder.choices)
+
+    def _lower(self, index: int) -> None:
+        layer, builder = self.graph.layers[index], self.builder
+        builder.enter(index)
+        if index in self.target.refused:
+            raise Unsupported(self.target.refused[index])
+        if not builder.option.use_vulkan_compute:
+            raise Unsupported("its featmask turns Vulkan off")
+        lowering = LOWERINGS.get(type(layer))
+        constant = isinstance(layer, Operator) and all(isinstance(self.values.get(b), Known) for b in layer.bottoms)
+        constant = constant and type(layer).__module__.startswith(__name__.partition(".")[0] + ".")
+        if not (lowering or constant):
+            raise Unsupported("it has no Vulkan kernel")
+        if not layer.support_vulkan:
+            raise Unsupported("its support_vulkan is false")
+
+        input_specs = [self.specs[blob] for blob in layer.bottoms]
+        specs = self.graph.infer(index, input_specs)
+        if specs is None:
+            raise Unsupported("the size of its output depends on the data")
+        if any(0 in spec.shape for spec in (*input_specs, *specs)):
+            raise Unsupported("one of its blobs is empty")
+        if any(spec.dtype == np.int32 for spec in specs):
+            builder.wide_layers.add(index)
+        inputs = [self._value(blob) for blob in layer.bottoms]
+        outputs: list[Value]
+        if constant or lowering is None:
+            outputs = self._fold(index, [value for value in inputs if isinstance(value, Known)])
+        else:
+            result = lowering(builder, layer, inputs, [spec.batched for spec in specs])
+            outputs = result if isinstance(result, list) else [result]
+        self._define(index, outputs, specs)
+
+    def _fold(self, index: int, inputs: Sequence[Known]) -> list[Value]:
+        """Compute on numpy, now, a layer that reads only constants."""
+        with np.errstate(all="ignore"):
+            arrays = self.graph.layers[index].run([value.array for value in inputs], self.builder.option)
+        shared = all(value.key is not None for value in inputs)
+        return [Known(array, ("folded", index, top) if shared else None) for top, array in enumerate(arrays)]
+
+    def _value(self, blob: int) -> Value:
+        if blob in self.values:
+            return self.values[blob]
+        if blob not in self.inputs:
+            shape = self.specs[blob].batched
+            self.inputs[blob] = views.dense(
+                self.builder.allocate((prod(shape),), 0, Format.FP32, image=False).storage, shape
+            )
+        return self.inputs[blob]
+
+    def _define(self, index: int, outputs: Sequence[Value], specs: Sequence[Spec]) -> None:
+        """Record a layer's outputs. Only a kernel with exactly one reader stays pending."""
+        # A blob that was fed keeps the value it was given.
+        tops = [
+            top for top in zip(self.graph.layers[index].tops, outputs, specs, strict=False) if top[0] not in self.specs
+        ]
+        for _, value, spec in tops:
+            assert value.shape == spec.batched, f"{self.graph.layers[index].type} gave {value.shape} for {spec}"
+            if isinstance(value, Pending) and value.stored is None:
+                names = [blob for blob, other, _ in tops if other is value]
+                if not self.wanted.isdisjoint(names):
+                    value.stored = self.builder.store(value, Format.FP32, image=False)
+                elif sum(self.readers[blob] for blob in names) > 1:
+                    self.builder.view(value, self.builder.int8_format() if spec.dtype == np.int8 else None)
+        for blob, value, spec in tops:
+            self.values[blob] = value.stored or value if isinstance(value, Pending) else value
+            self.specs[blob] = spec
+            self.producers[blob] = index
+
+    def _output(self, blob: int, dense: bool) -> View:
+        builder, value = self.builder, self.values[blob]
+        builder.enter(self.producers[blob])
+        try:
+            if isinstance(value, Pending) and value.stored is None:
+                value.stored = builder.store(value, Format.FP32, image=False)
+            view = builder.view(value)
+            if dense and not (views.is_dense(view) and _is_downloadable(view.storage)):
+                return views.dense(builder.store(builder.flattened(view), Format.FP32, image=False).storage, view.shape)
+            # The whole storage is downloaded, so a small part of a large one is copied out first.
+            if _is_downloadable(view.storage) and view.storage.quads <= 1024 + prod(view.shape) // 2:
+                return view
+            if dense:
+                return view
+            return builder.store(builder.copy(view, views.inner_axis(view)), Format.FP32, image=False)
+        except Unsupported as refusal:
+            raise Unsupported(str(refusal), builder.layer if refusal.layer is None else refusal.layer) from None
+
+
+def _is_downloadable(storage: Storage) -> bool:
+    return storage.format is Format.FP32 and not storage.image_width

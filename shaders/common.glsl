@@ -1,0 +1,47 @@
+// What every kernel starts with: its place in the grid, and work on the lanes of a quad.
+#ifndef COMMON_GLSL
+#define COMMON_GLSL
+
+layout(local_size_x = GROUP) in;
+
+// A long grid is run in slices.
+layout(push_constant) uniform Slice { int first_group; } slice;
+
+const float FLOAT_MAX = 3.402823466e38;
+
+int group_index() { return slice.first_group + int(gl_WorkGroupID.x); }
+int local_index() { return int(gl_LocalInvocationID.x); }
+int thread_index() { return group_index() * GROUP + local_index(); }
+
+// Takes the innermost coordinate off a flat index, which must not be negative.
+int peel(inout int index, int size) {
+    int outer = int(uint(index) / uint(size));
+    int inner = index - outer * size;
+    index = outer;
+    return inner;
+}
+
+// Visits this thread's share of the result. Neighbouring threads take neighbouring quads.
+#define FOR_EACH_QUAD(row, quad)                                                        \
+    for (int item_ = group_index() * GROUP * p.items + local_index(),                   \
+             end_ = min(item_ + GROUP * p.items, p.rows * p.quads), row = item_, quad;  \
+         quad = peel(row, p.quads), item_ < end_; row = item_ += GROUP)
+
+float lane(vec4 v, int index) {
+    vec2 pair = mix(v.xy, v.zw, bvec2(index > 1));
+    return mix(pair.x, pair.y, (index & 1) != 0);
+}
+
+// Four lanes out of eight, from `first` on.
+vec4 window(vec4 low, vec4 high, int first) {
+    bool far = first > 1;
+    vec4 head = mix(low, vec4(low.zw, high.xy), bvec4(far));
+    return mix(head, vec4(head.yzw, mix(high.x, high.z, far)), bvec4((first & 1) != 0));
+}
+
+// Which lanes of a row's quad lie before `length`.
+bvec4 lanes_below(int quad, int length) { return lessThan(4 * quad + ivec4(0, 1, 2, 3), ivec4(length)); }
+
+bool within(int index, int size) { return uint(index) < uint(size); }
+
+#endif

@@ -1,0 +1,19 @@
+// result[i] = the i-th number, in C order, of the view x. Only the last AXES of its five axes are real.
+
+float number(int index) {
+    int at = p.x_offset;
+    if (AXES > 1) at += peel(index, p.size4) * p.x_stride4;
+    if (AXES > 2) at += peel(index, p.size3) * p.x_stride3;
+    if (AXES > 3) at += peel(index, p.size2) * p.x_stride2;
+    if (AXES > 4) at += peel(index, p.size1) * p.x_stride1;
+    int outermost = AXES == 1 ? p.x_stride4 : AXES == 2 ? p.x_stride3 : AXES == 3 ? p.x_stride2
+                  : AXES == 4 ? p.x_stride1 : p.x_stride0;
+    return x_scalar(at + index * outermost);
+}
+
+void main() {
+    FOR_EACH_QUAD(row, quad) {
+        int first = 4 * quad;
+        emit(row, quad, vec4(number(first), number(first + 1), number(first + 2), number(first + 3)));
+    }
+}
