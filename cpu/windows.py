@@ -1,0 +1,90 @@
+"""Sliding windows over any number of axes. An image here is channels-last: (batch, *size, channels)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from ..core.errors import ShapeError
+from ..core.spec import Array, Shape
+
+# (before, after) for each spatial axis, outermost first.
+Pads = tuple[tuple[int, int], ...]
+
+AXIS_NAMES = {1: "(channels, w)", 2: "(c, h, w)", 3: "(c, d, h, w)"}
+
+
+def image_shape(shape: Shape, rank: int) -> Shape:
+    """Return a blob's shape as (channels, *size) with `rank` spatial axes. As in ncnn, a missing axis is 1."""
+    if len(shape) > rank + 1:
+        raise ShapeError(f"it takes {AXIS_NAMES[rank]}, but the input has {len(shape)} axes")
+    if 0 in shape:
+        raise ShapeError("the input is empty")
+    if len(shape) == rank == 3:
+        return (shape[0], 1, *shape[1:])
+    return (1,) * (rank + 1 - len(shape)) + shape
+
+
+def channels_last(blob: Array, rank: int) -> Array:
+    """View a batch of blobs as an image."""
+    if blob.ndim != rank + 2:
+        blob = blob.reshape(len(blob), *image_shape(blob.shape[1:], rank))
+    return blob.transpose(0, *range(2, rank + 2), 1)
+
+
+def channels_first(image: Array) -> Array:
+    """View an image as a batch of blobs. The memory stays channels-last, ready for the next layer."""
+    return image.transpose(0, -1, *range(1, image.ndim - 1))
+
+
+def extent_of(kernel: Shape, dilation: Shape) -> Shape:
+    return tuple((taps - 1) * gap + 1 for taps, gap in zip(kernel, dilation, strict=True))
+
+
+def halved(totals: Sequence[int], *, odd_one_first: bool) -> Pads:
+    """Share each total between the two ends of its axis."""
+    halves = [(total // 2, total - total // 2) for total in totals]
+    return tuple((more, less) if odd_one_first else (less, more) for less, more in halves)
+
+
+def same_padding(size: Shape, extent: Shape, stride: Shape, *, odd_one_first: bool) -> Pads:
+    """Return the least padding that gives ceil(size / stride) windows."""
+    totals = [max(span + (n - 1) // step * step - n, 0) for n, span, step in zip(size, extent, stride, strict=True)]
+    return halved(totals, odd_one_first=odd_one_first)
+
+
+def padded_size(size: Shape, pads: Pads) -> Shape:
+    return tuple(n + before + after for n, (before, after) in zip(size, pads, strict=True))
+
+
+def output_size(size: Shape, pads: Pads, extent: Shape, stride: Shape) -> Shape:
+    """Return how many windows fit along each axis."""
+    room = padded_size(size, pads)
+    if any(n < span for n, span in zip(room, extent, strict=True)):
+        raise ShapeError(f"the input is too small: the window is {extent}, and the padded input only {room}")
+    return tuple((n - span) // step + 1 for n, span, step in zip(room, extent, stride, strict=True))
+
+
+def padded(image: Array, pads: Pads, value: float = 0.0) -> Array:
+    """Return the image as contiguous float32 inside a constant border, copying it only if need be."""
+    if not any(map(any, pads)):
+        return np.ascontiguousarray(image, np.float32)
+    size = image.shape[1:-1]
+    result = np.empty((len(image), *padded_size(size, pads), image.shape[-1]), np.float32)
+    inside = [slice(None)]
+    for n, (before, _) in zip(size, pads, strict=True):
+        result[(*inside, slice(0, before))] = value
+        result[(*inside, slice(before + n, None))] = value
+        inside.append(slice(before, before + n))
+    result[tuple(inside)] = image
+    return result
+
+
+def windows(image: Array, kernel: Shape, stride: Shape, dilation: Shape) -> Array:
+    """View an image as (batch, *output size, *kernel, channels)."""
+    size = output_size(image.shape[1:-1], ((0, 0),) * len(kernel), extent_of(kernel, dilation), stride)
+    sample, *axes, channel = image.strides
+    between = [pitch * step for pitch, step in zip(axes, stride, strict=True)]
+    within = [pitch * gap for pitch, gap in zip(axes, dilation, strict=True)]
+    shape = (len(image), *size, *kernel, image.shape[-1])
+    return as_strided(image, shape, (sample, *between, *within, channel), writeable=False)
