@@ -85,12 +85,15 @@ class ReLU(Pointwise):
             positive_part(x, out)
 
     def infer(self, specs: Sequence[Spec]) -> list[Spec] | None:
-        return [specs[0]] if specs[0].dtype == np.int8 else super().infer(specs)
+        if specs[0].dtype != np.int8:
+            return super().infer(specs)
+        if self.slope:
+            raise ShapeError("a slope cannot be applied to an int8 blob")
+        return [specs[0]]
 
     def run(self, values: Sequence[Array], opt: Option) -> list[Array]:
         """Between two quantized layers the blob is int8, and stays so."""
-        (result,) = super().run(values, opt)
-        return [result.clip(-128, 127).astype(np.int8) if values[0].dtype == np.int8 else result]
+        return [np.maximum(values[0], 0)] if values[0].dtype == np.int8 else super().run(values, opt)
 
 
 @register

@@ -157,6 +157,7 @@ CAST_DTYPES: dict[int, np.dtype[Any]] = {
     CastType.INT8: np.dtype(np.int8),
     CastType.BFLOAT16: np.dtype(np.uint16),
 }
+BFLOAT16_NAN = 0x7FC0
 
 
 @register
@@ -178,7 +179,9 @@ class Cast(Movement):
         if self.type_from == self.type_to:
             return x
         if self.type_to == CastType.BFLOAT16:
-            return (x.astype(np.float32, copy=False).view(np.uint32) >> 16).astype(np.uint16)
+            bits = x.astype(np.float32, copy=False).view(np.uint32)
+            nearest_even = (bits + 0x7FFF + (bits >> 16 & 1)) >> 16
+            return np.where(np.isnan(x), BFLOAT16_NAN, nearest_even).astype(np.uint16)
         if self.type_from == CastType.BFLOAT16 and x.itemsize == 2:
             return (x.view(np.uint16).astype(np.uint32) << 16).view(np.float32)
         if self.type_from == CastType.FLOAT16 and x.itemsize == 2:

@@ -62,9 +62,12 @@ class ShuffleChannel(Rearrangement):
             raise ShapeError(f"{shapes[0][0]} channels do not divide into {self.group} groups")
         return [shapes[0]]
 
+    def groups(self, channels: int) -> int:
+        return channels // self.group if self.reverse else self.group
+
     def view(self, x: Array) -> Array:
         batch, channels, *rest = x.shape
-        groups = channels // self.group if self.reverse else self.group
+        groups = self.groups(channels)
         return x.reshape(batch, groups, channels // groups, *rest).swapaxes(1, 2)
 
 

@@ -141,6 +141,12 @@ class Squeeze(Reshaping):
     squeeze_c = param(2, 0)
     axes = ints(3)
 
+    def load_param(self, pd: ParamDict) -> int:
+        # Some published models have their axes under id 0. ncnn reads such an array as 0.
+        if len(pd.read(0, "ints", ())) > 1:
+            pd.set(0, 0)
+        return super().load_param(pd)
+
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
         shape, rank = shapes[0], len(shapes[0])
         flagged = [axis for axis, name in enumerate(AXIS_NAMES[rank]) if getattr(self, f"squeeze_{name}")]

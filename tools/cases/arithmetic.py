@@ -10,6 +10,7 @@ DOMAINS = {
     **dict.fromkeys((Unary.ASIN, Unary.ACOS, Unary.ATANH, Unary.LOG1P, Unary.TAN), (-0.9, 0.9)),
     Unary.ACOSH: (1.1, 4.0),
 }
+NEGATIVE_BASE = "ncnn's vectorised pow gives 2.4e38 for a negative base"
 UNARY_STEPS = (Unary.FLOOR, Unary.CEIL, Unary.ROUND, Unary.TRUNC, Unary.SIGN)
 BINARY_STEPS = [op for op in Binary if op.name.endswith(("FMOD", "FLOOR_DIVIDE", "REMAINDER", "ATAN2"))]
 BROADCASTS: list[tuple[Shape, Shape]] = [
@@ -57,7 +58,10 @@ CASES: list[Case] = [
         )
         for op in Binary
     ),
-    Case("BinaryOp", [(5, 6, 7)], {"op_type": Binary.POW, "with_scalar": 1, "b": 2.0}, batch=2),
+    Case(
+        "BinaryOp", [(5, 6, 7)], {"op_type": Binary.POW, "with_scalar": 1, "b": 2.0}, batch=2, no_oracle=NEGATIVE_BASE
+    ),
+    Case("BinaryOp", [(5, 6, 7)], {"op_type": Binary.POW, "with_scalar": 1, "b": 3.0}, no_oracle=NEGATIVE_BASE),
     Case("BinaryOp", [(5, 6, 7), (5, 6, 7)], {"op_type": Binary.ATAN2}, discontinuous=True),
     *(
         Case("BinaryOp", pair, {"op_type": Binary.SUB})

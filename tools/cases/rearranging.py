@@ -20,6 +20,7 @@ CASES: list[Case] = [
         for channels, group in [(6, 2), (16, 2), (116, 2), (15, 3), (48, 8), (5, 1)]
         for reverse in (0, 1)
     ),
+    Case("ShuffleChannel", [(10, 2, 3, 5)], {"group": 2}),
     Case("ShuffleChannel", [(12, 2, 3, 5)], {"group": 4}),
     *(
         Case("PixelShuffle", [(channels * factor**2, 3, 5)], {"upscale_factor": factor, "mode": mode}, batch=mode + 1)
