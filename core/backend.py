@@ -65,3 +65,5 @@ class Backend(Protocol):
 
 # Filled by the package root. A factory takes the graph and the chosen device, or None for the default one.
 BACKENDS: dict[DeviceName, Callable[[Graph, Any], Backend]] = {}
+# Filled by the package root: returns the device of an index, or None on a machine that has no such devices at all.
+DEVICE_FINDERS: dict[DeviceName, Callable[[int], Any]] = {}

@@ -1,11 +1,15 @@
 """Sources of bytes: memory, files, zeros and the user's own."""
 
 import mmap
+import os
 from typing import Any
 
 import numpy as np
 
+from .errors import UsageError
 from .spec import Array
+
+CHUNK_BYTES = 32 << 20
 
 
 class DataReader:
@@ -21,10 +25,20 @@ class DataReader:
 
     def _take(self, size: int) -> Array:
         """Return the next `size` bytes, or fewer at the end."""
-        chunk = np.zeros(size, np.uint8)
-        return chunk[: self.read(chunk.data, size)]
+        chunks = [np.empty(0, np.uint8)]
+        while size:  # piece by piece, so that a wild size costs no more memory than there is data
+            chunk = np.empty(min(size, CHUNK_BYTES), np.uint8)
+            count = self.read(chunk.data, len(chunk))
+            if not isinstance(count, int) or not 0 <= count <= len(chunk):
+                raise UsageError(f"DataReader.read must return how many bytes it wrote, not {count!r}")
+            if not count:
+                break
+            chunks.append(chunk[:count])
+            size -= count
+        return chunks[1] if len(chunks) == 2 else np.concatenate(chunks)
 
     def _remaining(self) -> int | None:
+        """Return how many bytes are left, if that is known."""
         return None
 
 
@@ -58,6 +72,31 @@ class DataReaderFromMemory(DataReader):
 
     def _remaining(self) -> int:
         return len(self._data) - self._position
+
+
+class DataReaderFromStdio(DataReader):
+    """Reads from an open binary file, from where it stands."""
+
+    def __init__(self, fp: Any) -> None:
+        self._file = fp
+
+    def read(self, buf: Any, size: int) -> int:
+        target = memoryview(buf).cast("B")[:size]
+        if hasattr(self._file, "readinto"):
+            return self._file.readinto(target) or 0
+        data = self._file.read(size)
+        if isinstance(data, str):
+            raise UsageError('the file is open as text; open it with "rb"')
+        target[: len(data)] = data
+        return len(data)
+
+    def _remaining(self) -> int | None:
+        if not hasattr(self._file, "seekable") or not self._file.seekable():
+            return None
+        position = self._file.tell()
+        end = self._file.seek(0, os.SEEK_END)
+        self._file.seek(position)
+        return end - position
 
 
 def release_pages(array: Array) -> None:

@@ -1,8 +1,20 @@
 """Everything that vkncnn raises or warns of."""
 
+import sys
+import warnings
+from types import FrameType
+
 
 class Error(Exception):
     """The base of every failure that vkncnn reports."""
+
+
+class FileError(Error, OSError):
+    """A file cannot be read."""
+
+
+class MissingFileError(FileError, FileNotFoundError):
+    """There is no such file."""
 
 
 class FormatError(Error, ValueError):
@@ -19,6 +31,18 @@ class ShapeError(Error, ValueError):
 
 class UsageError(Error, ValueError):
     """The API was called with a wrong argument, or in a wrong order."""
+
+
+class RankError(UsageError, RuntimeError):
+    """A Mat cannot have that many axes. ncnn raises RuntimeError for this."""
+
+
+class MatIndexError(UsageError, IndexError):
+    """An index is outside a Mat."""
+
+
+class LayerError(Error, RuntimeError):
+    """A custom layer reported a failure, or broke its contract."""
 
 
 class LimitError(Error, ValueError):
@@ -47,3 +71,13 @@ class FallbackWarning(UserWarning):
 
 class PrecisionWarning(UserWarning):
     """A blob did not fit fp16 and is kept in fp32."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's code that called into vkncnn."""
+    package = __name__.partition(".")[0]
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (package, "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,16 +1,18 @@
 """Layers and the blobs between them."""
 
-import math
+import difflib
 from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
 
-from . import limits
+import numpy as np
+
 from .blob import Blob
-from .errors import Error, FormatError, ShapeError, UsageError
+from .errors import FormatError, UsageError
+from .inference import checked_infer, describe
 from .layer import Layer
 from .spec import Spec
 
-MAX_RANK = 4
-PIXEL_CHANNELS = (1, 3, 4)
+NAMES_IN_A_MESSAGE = 12
 
 
 class Graph:
@@ -19,6 +21,79 @@ class Graph:
     def __init__(self, layers: Iterable[Layer] = (), blobs: Iterable[Blob] = ()) -> None:
         self.layers = list(layers)
         self.blobs = list(blobs)
+
+    @cached_property
+    def readers(self) -> list[list[int]]:
+        """For each blob, the layers that read it."""
+        readers: list[list[int]] = [[] for _ in self.blobs]
+        for index, layer in enumerate(self.layers):
+            for blob in layer.bottoms:
+                readers[blob].append(index)
+        return readers
+
+    @cached_property
+    def inputs(self) -> tuple[int, ...]:
+        """The blobs of the Input layers, and any that no layer makes."""
+        declared = [blob for layer in self.layers if layer.type == "Input" for blob in layer.tops]
+        loose = [index for index, blob in enumerate(self.blobs) if blob.producer < 0 and self.readers[index]]
+        return (*declared, *loose)
+
+    @cached_property
+    def outputs(self) -> tuple[int, ...]:
+        """The blobs that no layer reads."""
+        return tuple(index for index, blob in enumerate(self.blobs) if blob.producer >= 0 and not self.readers[index])
+
+    @cached_property
+    def order(self) -> tuple[int, ...]:
+        """Every layer, in running order."""
+        return self.in_running_order(range(len(self.layers)))
+
+    @cached_property
+    def _blobs_by_name(self) -> dict[str, int]:
+        return {blob.name: index for index, blob in reversed(list(enumerate(self.blobs)))}
+
+    def find_blob(self, key: str | int) -> int:
+        """Return the index of a blob, given its name or index."""
+        if isinstance(key, str):
+            if key not in self._blobs_by_name:
+                raise UsageError(f"there is no blob named {key!r}. {self._suggest(key)}")
+            return self._blobs_by_name[key]
+        if not isinstance(key, int | np.integer) or not 0 <= key < len(self.blobs):
+            raise UsageError(f"a blob is a name, or an index from 0 to {len(self.blobs) - 1}, not {key!r}")
+        return int(key)
+
+    def _suggest(self, name: str) -> str:
+        for layer in self.layers:
+            if layer.name == name and layer.tops:
+                return f"That is a layer's name; did you mean its output {self.spell(layer.tops)}?"
+        close = difflib.get_close_matches(name, self._blobs_by_name, n=1)
+        guess = f"Did you mean {close[0]!r}? " if close else ""
+        return f"{guess}The model takes {self.spell(self.inputs)} and gives {self.spell(self.outputs)}"
+
+    def spell(self, blobs: Sequence[int]) -> str:
+        """List blobs for a message."""
+        names = ", ".join(repr(self.blobs[blob].name) for blob in blobs[:NAMES_IN_A_MESSAGE]) or "nothing"
+        return names + (f" and {len(blobs) - NAMES_IN_A_MESSAGE} more" if len(blobs) > NAMES_IN_A_MESSAGE else "")
+
+    def computable(self, known_blobs: Iterable[int]) -> set[int]:
+        """Return the blobs that are known or follow from those that are."""
+        blobs = set(known_blobs)
+        for index in self.order:
+            layer = self.layers[index]
+            if layer.type != "Input" and blobs.issuperset(layer.bottoms):
+                blobs.update(layer.tops)
+        return blobs
+
+    def dependents(self, blob: int, barriers: Collection[int] = ()) -> set[int]:
+        """Return the blobs that are computed from this one, without passing through `barriers`."""
+        found: set[int] = set()
+        pending = [blob]
+        while pending:
+            for reader in self.readers[pending.pop()]:
+                fresh = [top for top in self.layers[reader].tops if top not in found and top not in barriers]
+                found.update(fresh)
+                pending += fresh
+        return found
 
     def schedule(self, known_blobs: Collection[int], wanted_blobs: Iterable[int]) -> tuple[int, ...]:
         """Return the layers that compute the wanted blobs from the known ones, in running order.
@@ -39,7 +114,7 @@ class Graph:
                 needed.add(producer)
                 pending.extend(self.layers[producer].bottoms)
         if missing:
-            names = ", ".join(repr(self.blobs[blob].name) for blob in sorted(missing))
+            names = self.spell(sorted(missing))
             raise UsageError(f"no input was given for {names}; call input(name, value) for each before extract()")
         return self.in_running_order(needed)
 
@@ -64,49 +139,3 @@ class Graph:
     def infer(self, layer_index: int, specs: Sequence[Spec]) -> list[Spec] | None:
         """Return what a layer makes of these inputs, or None if only running it tells."""
         return checked_infer(self.layers[layer_index], specs)
-
-
-def describe(layer: Layer) -> str:
-    return f"layer {layer.name!r} ({layer.type})" if layer.name else f"the {layer.type} layer"
-
-
-def check_arity(layer: Layer, count: int) -> None:
-    """Raise ShapeError if the layer cannot take this many inputs."""
-    least, most = getattr(layer, "arity", (0, None))
-    if count < least or (most is not None and count > most):
-        takes = f"at least {least}" if most is None else str(least) if least == most else f"{least} to {most}"
-        raise ShapeError(f"it has {count} inputs, but takes {takes}")
-
-
-def checked_infer(layer: Layer, specs: Sequence[Spec]) -> list[Spec] | None:
-    """Call `layer.infer`, check its answer, and name the layer and the shapes in any error."""
-    try:
-        check_arity(layer, len(specs))
-        outputs = layer.infer(specs)
-        if outputs is None:
-            return None
-        if layer.tops and len(outputs) != len(layer.tops):
-            raise ShapeError(f"it makes {len(outputs)} outputs, but the file lists {len(layer.tops)}")
-        for output in outputs:
-            if not 1 <= len(output.shape) <= MAX_RANK or min(output.batched) < 0:
-                raise ShapeError(f"its output would have the shape {output.shape}")
-            limits.require_within(math.prod(output.batched), limits.BLOB_ELEMENTS, "values in a blob")
-        return outputs
-    except Error as error:
-        given = " and ".join(map(_spell, specs)) or "no input"
-        hint = _hint(specs) if isinstance(error, ShapeError) else ""
-        raise type(error)(f"{describe(layer)} cannot take {given}: {error}{hint}") from None
-
-
-def _spell(spec: Spec) -> str:
-    return str(tuple(spec.shape)) if spec.batch == 1 else f"{spec.batch} samples of {tuple(spec.shape)}"
-
-
-def _hint(specs: Sequence[Spec]) -> str:
-    shape = specs[0].shape if specs else ()
-    hints = ""
-    if len(shape) == MAX_RANK and (shape[0] == 1 or shape[1] in PIXEL_CHANNELS or shape[3] in PIXEL_CHANNELS):
-        hints += ". If the first axis is a batch, drop it, or pass Mat(array, batch_index=0)"
-    if len(shape) >= 3 and shape[-1] in PIXEL_CHANNELS and shape[-3] > max(PIXEL_CHANNELS):
-        hints += ". If this is a picture in HWC order, make it CHW with array.transpose(2, 0, 1) or Mat.from_pixels"
-    return hints

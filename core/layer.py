@@ -3,7 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .mat import Mat
+import numpy as np
+
+from .errors import LayerError, ShapeError, UsageError
+from .inference import checked_infer, describe
+from .mat import Mat, as_mat
 from .modelbin import ModelBin
 from .option import Option
 from .paramdict import ParamDict
@@ -11,7 +15,23 @@ from .spec import Array, Spec
 
 
 class Layer:
-    """ncnn's Layer. Back ends call only `infer` and `run`."""
+    """ncnn's Layer, which has two faces.
+
+    Programs written for ncnn call or override `forward` and `forward_inplace`, which take Mats. Back ends call
+    `infer` and `run`, which take arrays. A subclass implements one face, and this class provides the other.
+    """
+
+    one_blob_only = False
+    support_inplace = False
+    support_batch = False
+    support_packing = False
+    support_any_packing = False
+    support_bf16_storage = False
+    support_fp16_storage = False
+    support_int8_storage = False
+    support_image_storage = False
+    support_vulkan_packing = False
+    support_vulkan_any_packing = False
 
     def __init__(self) -> None:
         self.name = ""
@@ -22,9 +42,10 @@ class Layer:
         self.bottom_shapes: list[Mat] = []
         self.top_shapes: list[Mat] = []
         self.featmask = 0
-        self.one_blob_only = False
-        self.support_inplace = False
-        self.support_vulkan = type(self).run is not Layer.run
+        self.support_vulkan: bool = getattr(self, "support_vulkan", self._overrides("run"))
+
+    def __repr__(self) -> str:
+        return f"<{describe(self)}>"
 
     def load_param(self, pd: ParamDict) -> int:
         return 0
@@ -38,13 +59,112 @@ class Layer:
     def destroy_pipeline(self, opt: Option) -> int:
         return 0
 
-    def forward(self, bottom: Any, top: Any, opt: Option) -> int:
-        raise NotImplementedError
+    def forward(self, bottom: Any, top: Any, opt: Option | None = None) -> int:
+        """Fill `top` from `bottom`. Both are Mats, or both are lists of Mats."""
+        opt = opt or Option()
+        bottoms, tops = list(map(as_mat, _listed(bottom))), _listed(top)
+        if self._overrides("run"):
+            results = [Mat._of_value(value, opt.blob_allocator) for value in self._run_alone(bottoms, len(tops), opt)]
+        elif self._overrides("forward_inplace"):
+            results = [mat.clone(opt.blob_allocator) for mat in bottoms]
+            if status := self.forward_inplace(results if isinstance(bottom, list | tuple) else results[0], opt):
+                return status
+        else:
+            raise LayerError(f"{describe(self)} implements neither forward nor forward_inplace")
+        for target, result in zip(tops, results, strict=False):
+            target._become(result)
+        if isinstance(top, list):
+            top += results[len(top) :]
+        return 0
+
+    def forward_inplace(self, bottom_top: Any, opt: Option | None = None) -> int:
+        """Replace a Mat, or each of a list of Mats, by the layer's result."""
+        if not self._overrides("run"):
+            raise LayerError(f"{describe(self)} does not implement forward_inplace")
+        mats = list(map(as_mat, _listed(bottom_top)))
+        for mat, value in zip(mats, self._run_alone(mats, len(mats), opt or Option()), strict=False):
+            if Spec.of(value) == Spec.of(mat._value()) and mat.elempack == 1:
+                mat._numbers(write=True)[...] = value  # the Mat may be a view of a larger one
+            else:
+                mat._become(Mat._of_value(value))
+        return 0
 
     def infer(self, specs: Sequence[Spec]) -> list[Spec] | None:
+        """Return what the layer makes of such inputs, or None if only running it tells."""
         return None
 
     def run(self, values: Sequence[Array], opt: Option) -> list[Array]:
-        top = Mat()
-        self.forward(Mat._of_value(values[0]), top, opt)
-        return [top._value()]
+        """Return the outputs. Every array has the batch as its first axis, and inputs are never written to."""
+        if self.support_batch:
+            return self._forward_arrays(values, opt)
+        samples = [self._forward_arrays(sample, opt) for sample in split_batch(values)]
+        return samples[0] if len(samples) == 1 else join_batch(self, samples)
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Layer, method)
+
+    def _run_alone(self, bottoms: list[Mat], top_count: int, opt: Option) -> list[Array]:
+        values = [as_blob(mat._value()) for mat in bottoms]
+        if not self.name:  # outside a Net, only the call says how many blobs there are
+            self.bottoms, self.tops = list(range(len(values))), list(range(top_count))
+        checked_infer(self, [Spec.of(value) for value in values])
+        with np.errstate(all="ignore"):
+            return self.run(values, opt)
+
+    def _forward_arrays(self, values: Sequence[Array], opt: Option) -> list[Array]:
+        # Copies, because custom code may write to its inputs and expects ncnn's layout.
+        bottoms = [Mat._of_value(value, opt.blob_allocator) for value in values]
+        single = self.one_blob_only
+        if single and not bottoms:
+            bottoms = [Mat()]
+        if self._overrides("forward_inplace") and (
+            (self.support_inplace and opt.lightmode) or not self._overrides("forward")
+        ):
+            tops = bottoms
+            status = self.forward_inplace(tops[0] if single else tops, opt)
+        else:
+            tops = [Mat() for _ in self.tops or [0]]
+            status = self.forward(bottoms[0], tops[0], opt) if single else self.forward(bottoms, tops, opt)
+        require_success(self, "forward", status)
+        if len(tops) < len(self.tops) or (single and len(self.tops) > 1):
+            raise LayerError(f"{describe(self)} makes fewer than the {len(self.tops)} outputs that the file lists")
+        return [as_blob(as_mat(top)._value()) for top in tops[: len(self.tops) or None]]
+
+
+def require_success(layer: Layer, method: str, status: Any) -> None:
+    """Raise LayerError unless a layer's method returned 0 or nothing."""
+    if status is not None and not (isinstance(status, int | np.integer) and status == 0):
+        shown = status if isinstance(status, int) else f"a {type(status).__name__}"
+        raise LayerError(f"{method} of {describe(layer)} returned {shown}; 0 means success")
+
+
+def as_blob(value: Array) -> Array:
+    """Narrow numpy's default types, which no layer computes in, to float32."""
+    return value.astype(np.float32) if value.itemsize > 4 or value.dtype == np.bool_ else value
+
+
+def common_batch(batches: Sequence[int]) -> int:
+    """Return the batch of a layer's outputs. An input with one sample serves all."""
+    batch = max(batches, default=1)
+    if any(other not in (1, batch) for other in batches):
+        raise ShapeError(f"the inputs have different batch sizes: {', '.join(map(str, batches))}")
+    return batch
+
+
+def split_batch(values: Sequence[Array]) -> list[list[Array]]:
+    """Return the inputs of each sample, each still with a batch axis."""
+    batch = common_batch([len(value) for value in values])
+    return [[value[index : index + 1] if len(value) > 1 else value for value in values] for index in range(batch)]
+
+
+def join_batch(layer: Layer, samples: Sequence[Sequence[Array]]) -> list[Array]:
+    """Undo `split_batch` for a layer's outputs."""
+    if len({tuple(output.shape for output in sample) for sample in samples}) > 1:
+        raise ShapeError(f"{describe(layer)} gives outputs of different shapes for the samples of one batch")
+    return [np.concatenate(outputs) for outputs in zip(*samples, strict=True)]
+
+
+def _listed(blobs: Any) -> Sequence[Any]:
+    if blobs is None:
+        raise UsageError("a Mat or a list of Mats is needed, not None")
+    return blobs if isinstance(blobs, list | tuple) else [blobs]

@@ -2,7 +2,7 @@
 
 from .errors import LimitError
 
-PARAM_FILE_BYTES = 64 << 20
+PARAM_FILE_BYTES = 16 << 20
 WEIGHT_FILE_BYTES = 64 << 30
 LAYERS = 100_000
 BLOBS = 400_000

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .errors import ParamError, ShapeError
-from .layer import Layer
+from .errors import ParamError
+from .layer import Layer, common_batch
 from .modelbin import ModelBin
 from .option import Option
 from .paramdict import ParamDict
@@ -26,7 +26,8 @@ class Operator(Layer):
     arity: ClassVar[tuple[int, int | None]] = (1, 1)
 
     def __init_subclass__(cls) -> None:
-        cls.params = cls.params | {name: value for name, value in vars(cls).items() if isinstance(value, Param)}
+        members = (member for base in reversed(cls.__mro__) for member in vars(base).items())
+        cls.params = {name: value for name, value in members if isinstance(value, Param)}
 
     def __init__(self) -> None:
         super().__init__()
@@ -80,11 +81,3 @@ class Operator(Layer):
         if len(samples) == 1:
             return [output[np.newaxis] for output in samples[0]]
         return [np.stack(outputs) for outputs in zip(*samples, strict=True)]
-
-
-def common_batch(batches: Sequence[int]) -> int:
-    """Return the batch of a layer's outputs. An input with one sample serves all."""
-    batch = max(batches, default=1)
-    if any(other not in (1, batch) for other in batches):
-        raise ShapeError(f"the inputs have different batch sizes: {', '.join(map(str, batches))}")
-    return batch

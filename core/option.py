@@ -1,9 +1,10 @@
 """The switches that decide where and how a Net runs."""
 
-import copy
-import os
-from dataclasses import dataclass, field
+import operator
+from dataclasses import dataclass, field, fields
 from typing import Any
+
+from .processor import get_physical_big_cpu_count
 
 # The options that each bit of a layer's featmask turns off. Bits 0 to 7 are ncnn's.
 FEATMASK_BITS = {
@@ -26,7 +27,7 @@ class Option:
     """ncnn's options. docs/options.md says what each one does here."""
 
     lightmode: bool = True
-    num_threads: int = field(default_factory=lambda: os.cpu_count() or 1)
+    num_threads: int = field(default_factory=get_physical_big_cpu_count)
     openmp_blocktime: int = 20
     flush_denormals: int = 3
 
@@ -74,11 +75,19 @@ class Option:
     use_winograd63_convolution: bool = True
 
 
+_values_of = operator.attrgetter(*(declared.name for declared in fields(Option)))
+
+
+def snapshot(option: Option) -> Option:
+    """Return a copy. This runs for every Extractor, and is several times faster than copy.copy."""
+    return Option(*_values_of(option))
+
+
 def narrowed(option: Option, featmask: int) -> Option:
     """Return the options that are left to a layer with this featmask."""
     if not featmask:
         return option
-    option = copy.copy(option)
+    option = snapshot(option)
     for bit, names in FEATMASK_BITS.items():
         if featmask >> bit & 1:
             for name in names:

@@ -13,6 +13,7 @@ from .params import Kind
 PARAM_COUNT = 32
 # As float bits, integers below this are denormals, which no converter means.
 SMALLEST_FLOAT_BITS = 1 << 23
+INFINITY_BITS = 0x7F800000
 
 
 class Word(int):
@@ -65,7 +66,9 @@ class ParamDict:
         if not 0 <= id < PARAM_COUNT:
             raise UsageError(f"a parameter's id must be from 0 to {PARAM_COUNT - 1}, not {id}")
         if isinstance(value, Mat):
-            value = () if value.empty() else value.numpy()
+            value = value.numpy().ravel()
+            if value.dtype == np.float32:  # ncnn's programs keep ints in such Mats too
+                value = list(map(Word, value.view(np.int32).tolist()))
         if isinstance(value, np.ndarray | np.generic):
             value = value.ravel().tolist() if value.ndim else value.item()
         if isinstance(value, list | tuple):
@@ -102,7 +105,10 @@ class ParamDict:
             raise ParamError(f'id {id} must be a string, but is {_spell(value)}; put it in "quotes" if it is one')
         convert = _as_int if kind in ("int", "ints") else _as_float
         if kind in ("ints", "floats"):
-            return tuple(convert(id, item) for item in (value if isinstance(value, tuple) else (value,)))
+            items = value if isinstance(value, tuple) else (value,)
+            if kind == "floats" and all(map(_may_be_float_bits, items)):
+                items = tuple(map(Word, items))
+            return tuple(convert(id, item) for item in items)
         if isinstance(value, tuple):
             hint = "; write a decimal point, not a comma" if len(value) == 2 and kind == "float" else ""
             raise ParamError(f"id {id} must be one {kind}, but is the array {_spell(value)}{hint}")
@@ -125,6 +131,11 @@ def _spell(value: Value) -> str:
     return repr(value)
 
 
+def _may_be_float_bits(value: Number | str) -> bool:
+    """ncnn's optimizer writes some float arrays as the integers that have the same bits."""
+    return isinstance(value, int) and (value == 0 or SMALLEST_FLOAT_BITS <= abs(value) < INFINITY_BITS)
+
+
 def _as_int(id: int, value: Number | str) -> int:
     if isinstance(value, int) or (isinstance(value, float) and value == 0):
         return int(value)
@@ -133,8 +144,10 @@ def _as_int(id: int, value: Number | str) -> int:
 
 def _as_float(id: int, value: Number | str) -> float:
     if isinstance(value, str):
+        if value.lower() in ("inf", "nan"):
+            return float(value)
         raise ParamError(f"id {id} must be a number, but is {value!r}")
-    if isinstance(value, Word) or (isinstance(value, int) and SMALLEST_FLOAT_BITS <= abs(value) <= 2**31):
+    if isinstance(value, Word):
         return struct.unpack("<f", struct.pack("<I", value & 0xFFFFFFFF))[0]
     try:
         return struct.unpack("<f", struct.pack("<f", value))[0]
