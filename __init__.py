@@ -209,5 +209,6 @@ def _vulkan_device(index: int) -> Any:
     return api.get_gpu_device(index if index >= 0 else api.get_default_gpu_index())
 
 
-_backend.BACKENDS.update(cpu=lambda graph, device: _NumpyBackend(graph), vulkan=_vulkan_backend)
-_backend.DEVICE_FINDERS.update(vulkan=_vulkan_device)
+_backend.BACKENDS["cpu"] = lambda graph, device: _NumpyBackend(graph)
+_backend.BACKENDS["vulkan"] = _vulkan_backend
+_backend.DEVICE_FINDERS["vulkan"] = _vulkan_device

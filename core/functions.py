@@ -88,7 +88,8 @@ def _cut(value: Array, margins: list[tuple[int, int]]) -> Array:
     pairs = list(zip(value.shape[-len(margins) :], margins, strict=True))
     if any(min(margin) < 0 or sum(margin) > size for size, margin in pairs):
         raise ShapeError(f"cannot cut the borders {margins} from the shape {value.shape[1:]}")
-    return value[(..., *(slice(before, size - after) for size, (before, after) in pairs))]
+    kept = [slice(before, size - after) for size, (before, after) in pairs]
+    return value[tuple([slice(None)] * (value.ndim - len(kept)) + kept)]
 
 
 @_mat_function

@@ -186,7 +186,9 @@ class Mat:
     def reshape(self, *sizes: Any, allocator: Allocator | None = None, **named: Any) -> "Mat":
         """Return the same values with other sizes. Memory is shared where the layout allows."""
         shape = layout.shape_of(sizes, named)
-        if self.empty() or math.prod(shape) != self._data[0].size:
+        if self.empty():
+            return Mat()
+        if math.prod(shape) != self._data[0].size:
             raise ShapeError(f"cannot reshape the sizes {self._data.shape[:0:-1]} to {shape[::-1]}")
         data = self._data.reshape(self.n, *shape)
         aligned = len(shape) < 3 or data[0, 0].nbytes % layout.CHANNEL_ALIGNMENT == 0
@@ -226,12 +228,12 @@ class Mat:
     def depth(self, z: int) -> "Mat":
         return self._view(self.depth_range(z, 1)._data[:, 0])
 
-    def row(self, y: int) -> Array:
-        """Return one row as an array that shares this memory. Rows past the first plane continue in the next."""
+    def row(self, y: int) -> memoryview:
+        """Return one row, which shares this memory. Rows past the first plane continue in the next."""
         rows = self.numpy() if self.dims > 1 else self.numpy()[np.newaxis]
         if not 0 <= y < math.prod(rows.shape[:-1]):
             raise MatIndexError(f"there is no row {y} in a Mat of the shape {rows.shape}")
-        return rows[np.unravel_index(y, rows.shape[:-1])]
+        return rows[np.unravel_index(y, rows.shape[:-1])].data
 
     def channel_range(self, c: int, channels: int) -> "Mat":
         if self.dims < 3 and (c, channels) == (0, 1):

@@ -284,7 +284,7 @@ class Net:
     def _by_blob(self, given: Sequence[Any], named: Mapping[str, Any]) -> dict[int, Any]:
         graph = self._graph
         if len(given) == 1 and isinstance(given[0], Mapping):
-            given, named = (), {**given[0], **named}
+            given, named = [], {**given[0], **named}
         if len(given) > len(graph.inputs):
             raise UsageError(f"{len(given)} inputs were given, but the model takes {graph.spell(graph.inputs)}")
         return dict(zip(graph.inputs, given, strict=False)) | {graph.find_blob(key): named[key] for key in named}

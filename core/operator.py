@@ -61,7 +61,7 @@ class Operator(Layer):
         return [shapes[0]]
 
     def compute(self, *inputs: Any) -> Array | Sequence[Array]:
-        """Return the outputs for inputs that `output_shapes` accepted. Inputs may have any strides and are read-only."""
+        """Return the outputs for inputs that `output_shapes` accepted. They have any strides and are read-only."""
         raise NotImplementedError
 
     def flops(self, shapes: Sequence[Shape]) -> int:

@@ -145,7 +145,7 @@ def convert(picture: Array, source: str, target: str) -> list[Array]:
         planes |= dict.fromkeys("RGB", planes["Y"])
     elif target == "Y":
         weighted = [planes[name].astype(np.uint16) * weight for name, weight in GRAY_WEIGHTS.items()]
-        planes["Y"] = (np.sum(weighted, axis=0, dtype=np.uint16) >> 8).astype(np.uint8)
+        planes["Y"] = np.asarray(sum(weighted) >> 8, np.uint8)
     planes.setdefault("A", np.broadcast_to(np.uint8(255), picture.shape[:2]))
     return [planes[name] for name in target]
 
