@@ -39,7 +39,7 @@ def bind(
         operands["result"] = result
         written.add("result")
         rows, length = prod(without(result.view.shape, result.axis)), result.view.shape[result.axis] + result.shift
-        sizes.update(rows=rows, quads=quads_of(length), length=length, first_lane=result.shift)
+        sizes.update(rows=rows, quads=quads_of(length), row_length=length, first_lane=result.shift)
         flops += rows * length * len(steps)
         if kernel.threads is None:
             sizes["items"] = items = _items(rows * quads_of(length), kernel, capabilities)

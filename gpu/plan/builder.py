@@ -37,6 +37,7 @@ class Builder:
         self.choices: list[Choice] = []
         self.wide_layers = set(target.widened)
         self.layer = 0
+        self.input_types: Sequence[np.dtype] = ()
         self.option: Option = target.option
         self._wide_storages: set[Storage] = set()
         self._constants: dict[Hashable, Storage] = {}
@@ -55,7 +56,7 @@ class Builder:
         chosen = next((name for name in asked if name in candidates), candidates[0])
         if self.layer in self.target.portable:
             chosen = candidates[-1]
-        self.choices.append(Choice(family, problem, tuple(candidates), chosen, self.layer))
+        self.choices.append(Choice(family, problem, tuple(dict.fromkeys(candidates)), chosen, self.layer))
         return chosen
 
     def has_subgroup(self, *operations: str) -> bool:
@@ -89,10 +90,15 @@ class Builder:
             storage.image_width = self._image_width(storage.quads)
         return views.packed(storage, shape, axis)
 
-    def weights(self, name: Hashable, source: Array, quads: int, pack: Callable[[], Array], gain: float = 1) -> Storage:
-        """Return the layer's weights, which `pack` makes from `source` once for the Net. `name` tells layouts apart."""
+    def weights(
+        self, name: Hashable, source: Array, quads: int, pack: Callable[[], Array], *, exact: bool = False
+    ) -> Storage:
+        """Return the layer's weights, which `pack` makes from `source` once for the Net. `name` tells layouts apart.
+
+        They are kept in the layer's format, unless they must be `exact` or lie outside that format's range.
+        """
         format = self.int8_format() if source.dtype == np.int8 else self.blob_format()
-        if format in HALF_FORMATS and not fits_half(source, gain):
+        if exact or (format in HALF_FORMATS and not fits_half(source)):
             format = Format.FP32
 
         def pack_and_release() -> Array:

@@ -12,7 +12,7 @@ FP16_MAX = 65504.0
 # Below this, the largest weights of a layer would lose digits to fp16's subnormals.
 FP16_SMALL = 2.0**-12
 
-_peaks: dict[int, float] = {}
+_peaks: dict[tuple[int, int], float] = {}
 
 
 def encode(values: Array, format: Format) -> Array:
@@ -35,11 +35,11 @@ def pad_to(array: Array, axis: int, multiple: int) -> Array:
     return np.pad(array, [(0, missing if index == axis % array.ndim else 0) for index in range(array.ndim)])
 
 
-def fits_half(weights: Array, headroom: float = 1.0) -> bool:
-    """Whether fp16 can hold these weights, or values up to `headroom` times as large."""
-    key = id(weights)
+def fits_half(weights: Array) -> bool:
+    """Whether fp16 can hold these weights."""
+    key = weights.ctypes.data, weights.size
     if key not in _peaks:  # every new input shape asks again
         _peaks[key] = max(float(weights.max()), -float(weights.min()))
-        weakref.finalize(weights, _peaks.pop, key, None)
+        weakref.finalize(weights.base if isinstance(weights.base, np.ndarray) else weights, _peaks.pop, key, None)
         release_pages(weights)
-    return _peaks[key] == 0 or FP16_SMALL <= _peaks[key] <= FP16_MAX / headroom
+    return _peaks[key] == 0 or FP16_SMALL <= _peaks[key] <= FP16_MAX

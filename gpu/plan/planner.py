@@ -95,10 +95,12 @@ class _Planner:
         specs = self.graph.infer(index, input_specs)
         if specs is None:
             raise Unsupported("the size of its output depends on the data")
-        if any(0 in spec.shape for spec in (*input_specs, *specs)):
+        # Only the cache of an attention layer may be empty: there is nothing to read yet.
+        if any(0 in spec.shape for spec in (specs if getattr(layer, "kv_cache", 0) else (*input_specs, *specs))):
             raise Unsupported("one of its blobs is empty")
         if any(spec.dtype == np.int32 for spec in specs):
             builder.wide_layers.add(index)
+        builder.input_types = [spec.dtype for spec in input_specs]
         inputs = [self._value(blob) for blob in layer.bottoms]
         outputs: list[Value]
         if constant or lowering is None:
@@ -118,8 +120,10 @@ class _Planner:
     def _value(self, blob: int) -> Value:
         if blob in self.values:
             return self.values[blob]
+        shape = self.specs[blob].batched
+        if 0 in shape:
+            return views.dense(Storage(0, Format.FP32), shape)
         if blob not in self.inputs:
-            shape = self.specs[blob].batched
             self.inputs[blob] = views.dense(
                 self.builder.allocate((prod(shape),), 0, Format.FP32, image=False).storage, shape
             )

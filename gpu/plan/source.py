@@ -185,7 +185,7 @@ def _emit(interface: Interface, steps: tuple[str, ...]) -> list[str]:
         *(["    flag_infinite_sum(v);"] if interface.guarded and interface.half_arithmetic else []),
         *(f"    v = {step};" for step in steps),
         "    int i = (result_row(row) >> 2) + quad;",
-        f"    v = mix({others}, v, lanes_below(quad, p.length));",
+        f"    v = mix({others}, v, lanes_below(quad, p.row_length));",
         *([f"    v = mix(v, {others}, lanes_below(quad, p.first_lane));"] if interface.merges else []),
         "    result_store(i, v);",
         "}",

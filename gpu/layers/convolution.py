@@ -1,0 +1,121 @@
+"""Convolutions of every rank, as an implicit GEMM, by Winograd's method or depthwise."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from ...core.spec import Shape
+from ...cpu import convolution as cpu
+from ...cpu.windows import image_shape
+from ..plan.builder import Builder
+from ..plan.lowering import lowers
+from ..plan.values import Pending, Rows, Unsupported, Value
+from ..program import Storage
+from .depthwise import depthwise
+from .filtering import Window, activated, three_axes
+from .gemm import Product, RightOperand, bias_rows, blob_as_weights, multiply, packed_weights
+from .int8 import dequantized, quantized_input
+from .winograd import winograd, winograd_tile
+
+
+@lowers(
+    cpu.Convolution,
+    cpu.ConvolutionDepthWise,
+    cpu.Convolution1D,
+    cpu.ConvolutionDepthWise1D,
+    cpu.Convolution3D,
+    cpu.ConvolutionDepthWise3D,
+)
+def convolution(builder: Builder, layer: cpu.ConvolutionND, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
+    x, *dynamic = inputs
+    if any(value.shape[0] > 1 for value in dynamic):
+        raise Unsupported("its dynamic weights differ from sample to sample")
+    layer = layer.bound_to_shapes([value.shape[1:] for value in inputs])
+    x, window = _windowed(layer, x, shapes[0])
+    if layer.input_scale is not None:
+        x = quantized_input(builder, x, layer.input_scale)
+    x = builder.reshape(x, (x.shape[0], layer.num_input, *window.size))
+
+    y: Value = (
+        _with_dynamic_weights(builder, layer, x, window, *dynamic) if dynamic else _sums(builder, layer, x, window)
+    )
+    if layer.weight_scales is not None:
+        y = dequantized(builder, "weight", y, 1, layer.weight_scales * layer.input_scale, layer.bias)
+    y = activated(builder, y, layer.activation)
+    if layer.output_scale is not None:
+        y = builder.apply("quantize({0} * {1})", y, layer.output_scale)
+    return builder.reshape(y, shapes[0])
+
+
+def _windowed(layer: cpu.ConvolutionND, x: Value, shape: Shape) -> tuple[Value, Window]:
+    """Return the layer's window, and its input without a border of zeros that the window can supply."""
+    if len(shape) == 2:  # a vector of channels
+        return x, Window(*[(1, 1, 1)] * 5, (0, 0, 0))
+    size = image_shape(x.shape[1:], layer.rank)[1:]
+    pads = layer.padding(size)
+    pad_value = layer.pad_value if any(map(any, pads)) else 0.0
+    before = [first for first, _ in pads]
+    if isinstance(x, Pending) and x.zero_padding and not pad_value and len(x.shape) == layer.rank + 2:
+        inner, border = x.zero_padding
+        if not any(map(any, border[:2])):
+            x, size = inner, inner.shape[2:]
+            before = [first + more for first, (more, _) in zip(before, border[2:], strict=True)]
+    if layer.input_scale is not None:
+        pad_value = float(int(pad_value))  # ncnn pads after it has quantized
+    axes = map(three_axes, (size, shape[2:], layer.kernel, layer.stride, layer.dilation))
+    return x, Window(*axes, three_axes(before, 0), pad_value)  # type: ignore[call-arg]
+
+
+def _sums(builder: Builder, layer: cpu.ConvolutionND, x: Value, window: Window) -> Value:
+    """Return the convolution with the layer's own weights. The bias is added unless they are int8."""
+    weight, groups = layer.weight, layer.groups
+    outputs, depth = layer.num_output // groups, weight.shape[1]
+    is_float = layer.weight_scales is None
+    if outputs == depth == 1:
+        return depthwise(builder, x, weight, layer.bias if is_float else None, window)
+    bias = bias_rows(builder, "rows", layer.bias, groups, outputs) if is_float else None
+    if bias and groups == 1 and (tile := winograd_tile(builder, x.shape, outputs, window)):
+        return winograd(builder, x, weight, bias, window, tile)
+    shape = (groups, window.taps, depth, outputs)
+    b = packed_weights(
+        builder, "taps", weight, shape, lambda: np.transpose(weight.reshape(groups, outputs, depth, -1), (0, 3, 2, 1))
+    )
+    return implicit_gemm(builder, x, b, bias, window, groups)
+
+
+def _with_dynamic_weights(
+    builder: Builder, layer: cpu.ConvolutionND, x: Value, window: Window, weight: Value, bias: Value | None = None
+) -> Value:
+    groups = layer.groups
+    outputs, depth = layer.num_output // groups, layer.num_input // groups
+    by_tap = builder.permute(builder.reshape(weight, (groups, outputs, depth, window.taps)), (0, 3, 2, 1))
+    by_tap = builder.store(builder.copy(builder.view(by_tap), 3))
+    matrices = builder.reshape(by_tap, (groups, window.taps * depth, outputs))
+    b = blob_as_weights(builder, matrices, (groups,), window.taps)
+    return implicit_gemm(builder, x, b, bias_rows(builder, "rows", bias, groups, outputs), window, groups)
+
+
+def implicit_gemm(
+    builder: Builder,
+    x: Value,
+    b: RightOperand,
+    bias: Storage | None,
+    window: Window,
+    groups: int,
+    phases: dict[str, Shape] | None = None,
+) -> Value:
+    """Multiply the windows of x (n, c, d, h, w) by B. A deconvolution describes its `phases` as sizes."""
+    batch = x.shape[0]
+    image = builder.packed(builder.reshape(x, (batch, groups, b.depth, *window.size)), 2)
+    grid, phase_count = (phases["grid"], prod(phases["spread"])) if phases else (window.out, 1)
+    shape = (batch, *window.out, groups, b.columns)
+    product = Product(image, b, shape, 5, batch * prod(grid), groups * phase_count, groups, bias=bias)
+    product.tiled = builder.option.use_sgemm_convolution
+    if window.taps == 1 == groups and not phases and window.size == window.out and max(window.stride) == 1:
+        product.a = Rows(image, 2)
+    else:
+        product.sizes = {**window.sizes(image), "grid": grid, "phases": phase_count, **(phases or {})}
+        product.defines = ("WINDOW", "PHASED") if phases else ("WINDOW",)
+    pixels = builder.reshape(multiply(builder, product), (batch, *window.out, groups * b.columns))
+    return builder.permute(pixels, (0, 4, 1, 2, 3))

@@ -1,0 +1,56 @@
+"""What the lowerings of filters and linear layers share: windows on an image, and activations."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import NamedTuple
+
+from ...core.spec import Shape
+from ...cpu.fused_activation import Activation, ActivationType
+from ..plan.builder import Builder
+from ..plan.values import Value
+from ..program import View
+
+ACTIVATIONS = {
+    ActivationType.RELU: "max({0}, 0.0)",
+    ActivationType.LEAKY_RELU: "leaky_relu({0}, {1})",
+    ActivationType.CLIP: "min(max({0}, {1}), {2})",
+    ActivationType.SIGMOID: "sigmoid({0})",
+    ActivationType.MISH: "mish({0})",
+    ActivationType.HARD_SWISH: "hard_swish({0}, {1}, {2})",
+}
+
+
+class Window(NamedTuple):
+    """How a filter slides over an image, on three axes. A filter of lower rank has leading axes of size 1."""
+
+    size: Shape
+    out: Shape
+    kernel: Shape
+    stride: Shape
+    dilation: Shape
+    pad: Shape  # before each axis; for a deconvolution, what is cut there
+    pad_value: float = 0.0
+
+    @property
+    def taps(self) -> int:
+        return prod(self.kernel)
+
+    @property
+    def is_planar(self) -> bool:
+        """Whether it is an undilated 2-D filter with one stride."""
+        flat = self.size[0] == self.out[0] == self.kernel[0] == 1 and self.pad[0] == 0
+        return flat and self.dilation[1:] == (1, 1) and self.stride[1] == self.stride[2]
+
+    def sizes(self, image: View, unit: int = 1) -> dict[str, int | float | Shape]:
+        """Return the window as a kernel's sizes, with the image's pitches counted in `unit` numbers."""
+        return {**self._asdict(), "taps": self.taps, "pitch": tuple(pitch // unit for pitch in image.strides[-3:])}
+
+
+def three_axes(values: Sequence[int], missing: int = 1) -> Shape:
+    return (missing,) * (3 - len(values)) + tuple(values)
+
+
+def activated(builder: Builder, y: Value, activation: Activation) -> Value:
+    if activation.type is ActivationType.NONE:
+        return y
+    return builder.apply(ACTIVATIONS[activation.type], y, *activation.params)

@@ -1,0 +1,72 @@
+"""Which GEMM core runs a product, and on what tiles."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+from ..plan.builder import Builder
+from ..plan.views import ceil_div, quads_of
+
+SHARED_BYTES = 8192
+
+
+class Tiling(NamedTuple):
+    """The block of the result that one unit computes: a thread of the registers core, or a group of the others."""
+
+    core: str
+    rows: int  # a thread's
+    quads: int
+    unit_rows: int
+    unit_threads: int
+    group: int
+
+    @property
+    def name(self) -> str:
+        return self.core if self.core == "shared" else f"{self.core}-{self.rows}x{4 * self.quads}"
+
+
+SHARED = Tiling("shared", 8, 16, 64, 128, 128)
+REGISTERS = Tiling("registers", 4, 1, 4, 1, 64)
+WIDE_REGISTERS = Tiling("registers", 4, 2, 4, 1, 64)
+VECTOR = Tiling("registers", 1, 1, 1, 1, 64)
+SHUFFLE_SHAPES = ((4, 4), (2, 8), (1, 8), (4, 2))
+
+# What lavapipe takes, in nanoseconds, to do one of these for a whole subgroup.
+LOAD, STORE, SHUFFLE, MULTIPLY, LAUNCH = 10.0, 45.0, 4.0, 5.0, 200.0
+
+
+def tilings(builder: Builder, m: int, n: int, depth: int, taps: int) -> tuple[Tiling, ...]:
+    """Return the tilings that may be used, best first and most portable last."""
+    capabilities = builder.capabilities
+    width = capabilities.subgroup_size
+    shuffles = builder.has_subgroup("shuffle") and 4 <= width <= capabilities.max_group_threads
+    shares = builder.option.use_shader_local_memory and capabilities.max_shared_bytes >= SHARED_BYTES
+    return _ranked(builder.traits.gemm, width * shuffles, shares, m, n, depth, taps)
+
+
+@lru_cache(maxsize=1024)
+def _ranked(
+    cores: tuple[str, ...], width: int, shares: bool, m: int, n: int, depth: int, taps: int
+) -> tuple[Tiling, ...]:
+    portable = VECTOR if m < 3 else REGISTERS
+    found = [Tiling("shuffle", rows, quads, rows * width, width, width) for rows, quads in SHUFFLE_SHAPES if width]
+    found += [SHARED] * shares + [WIDE_REGISTERS, portable]
+    if cores[0] == "shuffle":
+        best = min(
+            (tiling for tiling in found if tiling.core in cores), key=lambda t: software_cost(t, m, n, depth, taps)
+        )
+    elif "shared" in cores and shares and m >= 32 and n >= 32 and depth >= 16:
+        best = SHARED
+    else:
+        best = portable
+    return (best, *found)
+
+
+def software_cost(tiling: Tiling, m: int, n: int, depth: int, taps: int) -> float:
+    """Estimate the nanoseconds that a product takes on one core of a software device."""
+    sums = tiling.rows * tiling.quads
+    if tiling.core == "shuffle":
+        step = (tiling.rows + tiling.quads / 2) * LOAD + tiling.quads * SHUFFLE + sums * MULTIPLY
+    else:
+        step = (tiling.rows + 4 * tiling.quads) * LOAD + sums * MULTIPLY
+    threads = ceil_div(m, tiling.unit_rows) * ceil_div(quads_of(n), tiling.quads) * tiling.unit_threads
+    return threads / 8 * (LAUNCH + taps * quads_of(depth) * step + sums * STORE)
