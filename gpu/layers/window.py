@@ -1,23 +1,11 @@
-"""What the lowerings of filters and linear layers share: windows on an image, and activations."""
+"""The geometry that every filter's kernel is given."""
 
 from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
 
 from ...core.spec import Shape
-from ...cpu.fused_activation import Activation, ActivationType
-from ..plan.builder import Builder
-from ..plan.values import Value
 from ..program import View
-
-ACTIVATIONS = {
-    ActivationType.RELU: "max({0}, 0.0)",
-    ActivationType.LEAKY_RELU: "leaky_relu({0}, {1})",
-    ActivationType.CLIP: "min(max({0}, {1}), {2})",
-    ActivationType.SIGMOID: "sigmoid({0})",
-    ActivationType.MISH: "mish({0})",
-    ActivationType.HARD_SWISH: "hard_swish({0}, {1}, {2})",
-}
 
 
 class Window(NamedTuple):
@@ -48,9 +36,3 @@ class Window(NamedTuple):
 
 def three_axes(values: Sequence[int], missing: int = 1) -> Shape:
     return (missing,) * (3 - len(values)) + tuple(values)
-
-
-def activated(builder: Builder, y: Value, activation: Activation) -> Value:
-    if activation.type is ActivationType.NONE:
-        return y
-    return builder.apply(ACTIVATIONS[activation.type], y, *activation.params)
