@@ -1,6 +1,7 @@
 """Scaled dot-product attention, bare and with its projections."""
 
 from collections.abc import Sequence
+from itertools import product
 from math import prod, sqrt
 from typing import Generic, NamedTuple, TypeVar
 
@@ -14,6 +15,7 @@ from ..core.registry import register
 from ..core.spec import Array, Shape
 from .dense import BlockFormat, Dense, float_weights, for_blas, int8_weights
 from .int8 import quantize_dynamically
+from .threads import FLOPS_A_PASS, even_slices, in_parallel, threads_for
 
 Blob = TypeVar("Blob")
 
@@ -50,28 +52,29 @@ def attend(query: Array, key: Array, value: Array, mask: Array | None, scale: fl
     # Heads are stored side by side, as the projection that follows wants them.
     result = np.empty((queries, heads, value.shape[-1]), np.float32).swapaxes(0, 1)
     sharing = heads // groups
-    rows_at_once = max(SCORES_AT_ONCE // keys, LEAST_QUERIES_AT_ONCE)
-    groups_at_once = max(rows_at_once // (queries * sharing), 1)
 
     def grouped(x: Array, block: tuple[slice, slice]) -> Array:
         return x.reshape(groups, sharing, *x.shape[1:])[block[0], :, block[1]]
 
-    for first_group in range(0, groups, groups_at_once):
-        for first_row in range(0, queries, rows_at_once):
-            block = slice(first_group, first_group + groups_at_once), slice(first_row, first_row + rows_at_once)
-            shared = block[0], np.newaxis
-            scores = grouped(query, block) @ key[shared].swapaxes(-1, -2)
-            if int8:
-                scores *= scale / (grouped(query_scales, block) * key_scales[shared])
-            if mask is not None:
-                scores += grouped(mask, block)
-            scores -= scores.max(axis=-1, keepdims=True)
-            np.exp(scores, out=scores)
-            totals = scores.sum(axis=-1, keepdims=True)
-            if int8:
-                scores, score_scales = quantize_dynamically(scores / totals, -1)
-                totals = score_scales * value_scales[shared]
-            np.divide(scores @ value[shared], totals, out=grouped(result, block))
+    def compute(block: tuple[slice, slice]) -> None:
+        shared = block[0], np.newaxis
+        scores = grouped(query, block) @ key[shared].swapaxes(-1, -2)
+        if int8:
+            scores *= scale / (grouped(query_scales, block) * key_scales[shared])
+        if mask is not None:
+            scores += grouped(mask, block)
+        scores -= scores.max(axis=-1, keepdims=True)
+        np.exp(scores, out=scores)
+        totals = scores.sum(axis=-1, keepdims=True)
+        if int8:
+            scores, score_scales = quantize_dynamically(scores / totals, -1)
+            totals = score_scales * value_scales[shared]
+        np.divide(scores @ value[shared], totals, out=grouped(result, block))
+
+    threads = threads_for(heads * queries * keys * (2 * key.shape[-1] + 2 * value.shape[-1] + 8 * FLOPS_A_PASS))
+    count = -(-heads * queries * keys // (SCORES_AT_ONCE * threads)) * threads
+    row_blocks = even_slices(queries, min(-(-count // groups), queries // LEAST_QUERIES_AT_ONCE))
+    in_parallel(compute, list(product(even_slices(groups, count), row_blocks)), threads)
     return result
 
 

@@ -1,6 +1,8 @@
 """Convolutions of every rank and group count, in float32 and int8."""
 
+import copy
 from collections.abc import Sequence
+from functools import lru_cache, partial
 from math import prod
 
 import numpy as np
@@ -11,15 +13,27 @@ from ..core.option import Option
 from ..core.params import param
 from ..core.registry import register
 from ..core.spec import Array, Shape, Spec
-from .correlation import correlate
+from .correlation import Band, Finish, Geometry, Method, correlate, direct_method
 from .dense import int8_weights
+from .epilogue import ChannelVector
 from .filter import SAME_LOWER, SAME_UPPER, Filter, Filter2D, Filter3D, Grouped
 from .int8 import quantize, reciprocal
-from .windows import Pads, output_size, padded, same_padding
+from .windows import Pads, extent_of, output_size, same_padding
+from .winograd import Winograd, best_tile
 
 # An int8_scale_term above this also quantizes the output.
 REQUANTIZE = 100
 INT8 = np.dtype(np.int8)
+
+
+@lru_cache(maxsize=4096)
+def _layout(declared: Pads, kernel: Shape, stride: Shape, dilation: Shape, size: Shape) -> tuple[Pads, Shape]:
+    extent, values = extent_of(kernel, dilation), {pad for pair in declared for pad in pair}
+    if values in ({SAME_UPPER}, {SAME_LOWER}):
+        pads = same_padding(size, extent, stride, odd_one_first=SAME_LOWER in values)
+    else:
+        pads = declared if max(values) > 0 else ((0, 0),) * len(size)
+    return pads, output_size(size, pads, extent, stride)
 
 
 class ConvolutionND(Filter):
@@ -34,33 +48,73 @@ class ConvolutionND(Filter):
 
     def padding(self, size: Shape) -> Pads:
         """Return the border that an input with these spatial axes gets."""
-        declared = {pad for pair in self.declared_pads for pad in pair}
-        if declared in ({SAME_UPPER}, {SAME_LOWER}):
-            return same_padding(size, self.extent, self.stride, odd_one_first=SAME_LOWER in declared)
-        return self.declared_pads if max(declared) > 0 else ((0, 0),) * self.rank
+        return self.layout(size)[0]
+
+    def layout(self, size: Shape) -> tuple[Pads, Shape]:
+        """Return the border and the output's spatial axes."""
+        return _layout(self.declared_pads, self.kernel, self.stride, self.dilation, size)
 
     def output_shape(self, shape: Shape) -> Shape:
-        size = self.input_size(shape)
-        return (self.num_output, *output_size(size, self.padding(size), self.extent, self.stride))
+        return (self.num_output, *self.layout(self.input_size(shape))[1])
 
     def flops(self, shapes: Sequence[Shape]) -> int:
         layer = self.bound_to_shapes(shapes)
         return 2 * layer.weight_data_size * prod(layer.output_shape(shapes[0])[1:])
 
-    def filtered(self, image: Array, opt: Option) -> Array:
-        pad_value = self.pad_value
+    def forget_packing(self) -> None:
+        self._packing: Packing | None = None
+
+    def packing(self) -> "Packing":
+        if self._packing is None:
+            self._packing = Packing(self)
+        return self._packing
+
+    def filtered(self, image: Array, opt: Option, then: Finish | None = None) -> Array:
+        """`then` goes on with each finished band of the result."""
+        pad_value, packing = self.pad_value, self.packing()
         if self.input_scale is not None:
-            pad_value = float(int(pad_value))  # ncnn pads after it has quantized
+            pad_value = float(np.trunc(pad_value))  # ncnn pads after it has quantized
             if image.dtype != INT8:
                 image = (quantize if opt.use_int8_inference else np.multiply)(image, self.input_scale)
-        image = padded(image, self.padding(image.shape[1:-1]), pad_value)
-        y = correlate(image, self.weight, self.groups, self.stride, self.dilation)
-        if self.weight_scales is not None:
-            y *= reciprocal(self.weight_scales * self.input_scale)
-        if self.bias is not None:
-            y += self.bias
-        self.activation.apply(y)
+
+        def finish(y: Array, band: Band) -> None:
+            flat = y.reshape(-1)
+            if packing.descale:
+                packing.descale.combine(np.multiply, flat)
+            if packing.bias:
+                packing.bias.combine(np.add, flat)
+            if self.activation:
+                self.activation.formula(flat, flat)
+            if then:
+                then(y, band)
+
+        pads, size = self.layout(image.shape[1:-1])
+        y = correlate(packing.method(len(image), size, opt), image, pads, pad_value, size, finish)
         return y if self.output_scale is None else quantize(y, self.output_scale).astype(INT8)
+
+
+class Packing:
+    """A convolution's weights as numpy wants them. They are made when it first runs, and only in the forms it uses."""
+
+    def __init__(self, layer: ConvolutionND) -> None:
+        self._weight = layer.weight
+        self._geometry = Geometry(
+            layer.num_output, layer.num_input, layer.groups, layer.kernel, layer.stride, layer.dilation
+        )
+        self._methods: dict[int, Method] = {}
+        self.bias = None if layer.bias is None else ChannelVector(layer.bias)
+        self.descale = None
+        if layer.weight_scales is not None:
+            self.descale = ChannelVector(reciprocal(layer.weight_scales * layer.input_scale))
+
+    def method(self, batch: int, size: Shape, opt: Option) -> Method:
+        # Winograd rounds, and the sums of an int8 layer must be exact.
+        geometry = self._geometry
+        tile = 1 if self.descale else best_tile(geometry, batch, size, opt)
+        if tile not in self._methods:
+            make = partial(Winograd, tile=tile) if tile > 1 else direct_method(geometry)
+            self._methods[tile] = make(geometry, self._weight)
+        return self._methods[tile]
 
 
 class DynamicConvolution(ConvolutionND):
@@ -113,7 +167,8 @@ class Convolution(QuantizableConvolution):
     def run(self, values: Sequence[Array], opt: Option) -> list[Array]:
         if not self.acts_as_inner_product(values[0].shape[1:]):
             return super().run(values, opt)
-        unpadded = self.bound(self.weight, self.bias)
+        self.packing()  # for the copy to share
+        unpadded = copy.copy(self)
         unpadded.declared_pads = ((0, 0), (0, 0))
         return [unpadded.filtered(values[0][:, np.newaxis, np.newaxis], opt)[:, 0, 0]]
 

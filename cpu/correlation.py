@@ -1,18 +1,188 @@
-"""The arithmetic of a convolution."""
+"""The arithmetic of a convolution: four ways to slide weights over a channels-last image, a band at a time.
 
+A band is a run of output rows. Its input is padded, multiplied and finished while it is still in the cache.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
 from math import prod
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..core.datareader import release_pages
 from ..core.spec import Array, Shape
-from .windows import windows
+from .threads import FLOPS_A_PASS, even_slices, in_parallel, matmul, threads_for
+from .windows import Pads, extent_of, output_size, padded, windows
+
+# Which samples and which rows of the output.
+Band = tuple[slice, slice]
+# Works in place on one band of a result.
+Finish = Callable[[Array, Band], None]
+
+# A band's working memory is about this many values...
+BAND_VALUES = 1 << 18
+# ...unless it takes more to make reading the weights worth while: this many rows of a matrix product.
+LEAST_PRODUCT_ROWS = 192
+# Up to this many channels, runs along the width are longer than runs along the channels.
+FEW_CHANNELS = 4
+# Below this many channels, a depthwise sum across the channels is too short a loop.
+SHORT_RUN = 96
 
 
-def correlate(image: Array, weight: Array, groups: int, stride: Shape, dilation: Shape) -> Array:
-    outputs, inputs, *kernel = weight.shape
-    patches = windows(image, tuple(kernel), stride, dilation)
-    size = patches.shape[: len(kernel) + 1]
-    rows = patches.reshape(prod(size), prod(kernel), groups, inputs).transpose(2, 0, 1, 3)
-    matrix = weight.astype(np.float32).reshape(groups, -1, inputs, prod(kernel)).transpose(0, 3, 2, 1)
-    y = rows.reshape(groups, prod(size), -1) @ matrix.reshape(groups, -1, outputs // groups)
-    return y.transpose(1, 0, 2).reshape(*size, outputs)
+class Geometry(NamedTuple):
+    """All that decides how weights are applied, apart from their values."""
+
+    outputs: int
+    inputs: int
+    groups: int
+    kernel: Shape
+    stride: Shape
+    dilation: Shape
+
+
+class Method:
+    """Holds weights in the order that one way of computing wants."""
+
+    tile = 1  # bands are whole tiles of this many pixels a side
+    planar: ClassVar[bool] = False  # whether the input should be stored channel by channel
+    least_pixels = LEAST_PRODUCT_ROWS
+
+    def __init__(self, geometry: Geometry, weight: Array) -> None:
+        self.geometry = geometry
+        self.flops_a_pixel = 2 * weight.size + 2 * FLOPS_A_PASS * geometry.outputs
+        self.values_a_pixel = geometry.outputs + geometry.inputs * prod(geometry.kernel)
+        self.packed = np.ascontiguousarray(self.arranged(weight), np.float32)
+        release_pages(weight)
+
+    def arranged(self, weight: Array) -> Array:
+        raise NotImplementedError
+
+    def apply(self, source: Array, out: Array) -> None:
+        """Fill a band of the output from the padded input under it."""
+        raise NotImplementedError
+
+    def windows(self, source: Array) -> Array:
+        return windows(source, self.geometry.kernel, self.geometry.stride, self.geometry.dilation)
+
+
+class Patches(Method):
+    """Each window becomes a row of a matrix (im2col). For a 1x1 kernel that is the image as it stands."""
+
+    def arranged(self, weight: Array) -> Array:
+        by_group = weight.reshape(self.geometry.groups, -1, weight.shape[1], prod(self.geometry.kernel))
+        return by_group.transpose(0, 3, 2, 1)
+
+    def apply(self, source: Array, out: Array) -> None:
+        groups, taps, inputs, outputs = self.packed.shape
+        patches = source if source.shape[:-1] == out.shape[:-1] and taps == 1 else self.windows(source)
+        if groups > 1:
+            patches = np.moveaxis(patches.reshape(*patches.shape[:-1], groups, inputs), -2, 0)
+        rows = patches.reshape(groups, -1, taps * inputs)
+        if rows.strides[1] < rows.shape[2] * rows.itemsize:  # BLAS cannot take rows that overlap
+            rows = rows.copy()
+        matmul(rows, self.packed.reshape(groups, -1, outputs), out.reshape(-1, groups, outputs).swapaxes(0, 1))
+
+
+class PlanarPatches(Method):
+    """The same for a picture of a few channels, gathered as columns so that the copy runs along the width."""
+
+    planar = True
+
+    def arranged(self, weight: Array) -> Array:
+        return np.moveaxis(weight, (0, 1), (-1, -2))
+
+    def apply(self, source: Array, out: Array) -> None:
+        patches = self.windows(source)
+        pixel_axes = source.ndim - 1
+        columns = np.ascontiguousarray(patches.transpose(*range(pixel_axes, patches.ndim), *range(pixel_axes)))
+        matrix = self.packed.reshape(-1, self.geometry.outputs)
+        matmul(columns.reshape(len(matrix), -1).T, matrix, out.reshape(-1, self.geometry.outputs))
+
+
+class Depthwise(Method):
+    """One kernel for each channel. With the weights repeated along a row, the inner loop covers the whole row."""
+
+    least_pixels = 1
+
+    def __init__(self, geometry: Geometry, weight: Array) -> None:
+        super().__init__(geometry, weight)
+        self.flops_a_pixel = FLOPS_A_PASS * (weight.size + 3 * geometry.outputs)
+        self.values_a_pixel = geometry.outputs * (1 + prod(geometry.stride))
+        self.repeated = self.packed
+        taps = "ijk"[: len(geometry.kernel)]
+        self.equation = f"...{taps}x,{taps}x->...x"
+
+    def arranged(self, weight: Array) -> Array:
+        return np.moveaxis(weight[:, 0], 0, -1)
+
+    def apply(self, source: Array, out: Array) -> None:
+        outputs, _, _, kernel, stride, dilation = self.geometry
+        if len(kernel) == 1 or (stride[-1] > 1 and (outputs >= SHORT_RUN or stride[-1] > 2)):
+            np.einsum(self.equation, self.windows(source), self.packed, out=out)
+            return
+        patches = windows(source, kernel, (*stride[:-1], 1), dilation)
+        width_axis = len(kernel)
+        width = patches.shape[width_axis]
+        order = (*range(width_axis), *range(width_axis + 1, patches.ndim - 1), width_axis, patches.ndim - 1)
+        rows = patches.transpose(order).reshape(*out.shape[:-2], *kernel, width * outputs)
+        repeated = self.repeated
+        if repeated.shape[-1] < width * outputs:
+            repeated = self.repeated = np.tile(self.packed, width)
+        every_column = out if stride[-1] == 1 else np.empty((*out.shape[:-2], width, outputs), np.float32)
+        np.einsum(self.equation, rows, repeated[..., : width * outputs], out=every_column.reshape(*out.shape[:-2], -1))
+        if stride[-1] > 1:
+            out[...] = every_column[..., :: stride[-1], :]
+
+
+def direct_method(geometry: Geometry) -> type[Method]:
+    if 1 < geometry.groups == geometry.inputs == geometry.outputs:
+        return Depthwise
+    if geometry.groups == 1 and geometry.inputs <= FEW_CHANNELS and prod(geometry.kernel) > 1:
+        return PlanarPatches
+    return Patches
+
+
+class Share(NamedTuple):
+    """A band of the output, with the input rows and the border that it needs."""
+
+    band: Band
+    rows: slice
+    pads: Pads
+
+
+@lru_cache(maxsize=4096)
+def shares_of(geometry: Geometry, batch: int, size: Shape, pads: Pads, tile: int, count: int) -> list[Share]:
+    """Cut the output into about `count` bands."""
+    extent, step = extent_of(geometry.kernel, geometry.dilation), geometry.stride[0]
+    result = output_size(size, pads, extent, geometry.stride)
+    inner = [(before, after + -n % tile) for (before, after), n in zip(pads[1:], result[1:], strict=True)]
+    shares = []
+    for samples in even_slices(batch, count):
+        for rows in even_slices(result[0], -(-count // batch), tile):
+            height = -(-(rows.stop - rows.start) // tile) * tile
+            top = rows.start * step - pads[0][0]
+            bottom = top + (height - 1) * step + extent[0]
+            first, stop = (min(max(edge, 0), size[0]) for edge in (top, bottom))
+            above = min(max(-top, 0), bottom - top)
+            border = (above, bottom - top - above - (stop - first))
+            shares.append(Share((samples, rows), slice(first, stop), (border, *inner)))
+    return shares
+
+
+def correlate(method: Method, image: Array, pads: Pads, pad_value: float, size: Shape, finish: Finish) -> Array:
+    """Return the (batch, *size, outputs) result for an image and its border."""
+    out = np.empty((len(image), *size, method.geometry.outputs), np.float32)
+    pixels = len(image) * prod(size)
+    threads = threads_for(pixels * method.flops_a_pixel)
+    count = min(-(-pixels * method.values_a_pixel // (BAND_VALUES * threads)) * threads, pixels // method.least_pixels)
+    count = count // threads * threads or 1
+
+    def compute(share: Share) -> None:
+        source = padded(image[share.band[0], share.rows], share.pads, pad_value, planar=method.planar)
+        band = out[share.band]
+        method.apply(source, band)
+        finish(band, share.band)
+
+    in_parallel(compute, shares_of(method.geometry, len(image), image.shape[1:-1], pads, method.tile, count), threads)
+    return out

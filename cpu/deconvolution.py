@@ -11,6 +11,7 @@ from ..core.params import param
 from ..core.registry import register
 from ..core.spec import Array, Shape
 from .filter import SAME_LOWER, SAME_UPPER, Filter, Filter2D, Filter3D, Grouped
+from .threads import matmul
 from .windows import Pads, halved
 
 
@@ -79,12 +80,10 @@ class DeconvolutionND(Filter):
             if pixels.shape[-1] == 1:
                 share = pixels * matrices[..., 0]
             else:
-                share = (pixels.swapaxes(0, 1) @ matrices.swapaxes(1, 2)).swapaxes(0, 1)
+                share = matmul(pixels.swapaxes(0, 1), matrices.swapaxes(1, 2)).swapaxes(0, 1)
             reached += share.reshape(reached.shape)
         y = np.ascontiguousarray(full[:, *self.kept(size)])
-        if self.bias is not None:
-            y += self.bias
-        self.activation.apply(y)
+        self.activate(y)
         return y
 
 

@@ -68,7 +68,5 @@ class DeformableConv2D(Filter2D):
             if len(fields) > 1:
                 samples *= fields[1].reshape(*self.kernel, *size, 1)[i, j]
             y += samples.reshape(len(y), -1) @ np.ascontiguousarray(self.weight[:, :, i, j]).T
-        if self.bias is not None:
-            y += self.bias
-        self.activation.apply(y)
+        self.activate(y)
         return y.T.reshape(-1, *size)

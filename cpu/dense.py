@@ -10,6 +10,7 @@ from ..core.errors import FormatError, ParamError
 from ..core.modelbin import ModelBin
 from ..core.spec import Array, Shape
 from .int8 import quantize, quantize_dynamically, reciprocal
+from .threads import matmul
 
 
 def float_weights(mb: ModelBin, shape: Shape) -> Array:
@@ -83,7 +84,7 @@ class Dense:
 
     def product(self, x: Array, x_scales: Array | None = None) -> Array:
         """Return the result for rows (..., inputs). If the weights are int8, `x` is already scaled by `x_scales`."""
-        y = (x.reshape(-1, x.shape[-1]) @ self.matrix).reshape(*x.shape[:-1], -1)
+        y = matmul(for_blas(x.reshape(-1, x.shape[-1])), self.matrix).reshape(*x.shape[:-1], -1)
         if self.scales is not None and x_scales is not None:
             y *= reciprocal(self.scales * x_scales)
         if self.bias is not None:

@@ -99,6 +99,7 @@ class Filter(Activated):
         if not self.dynamic_weight:
             self.weight = self.read_weight(mb, (self.num_output, self.num_input // self.groups, *self.kernel))
             self.bias = mb.floats(self.num_output) if self.bias_term else None
+            self.forget_packing()
 
     def read_weight(self, mb: ModelBin, shape: Shape) -> Array:
         return float_weights(mb, shape)
@@ -107,14 +108,29 @@ class Filter(Activated):
         """Return a dynamic weight blob as (num_output, inputs / groups, *kernel)."""
         return weight
 
-    def bound(self, weight: Array, bias: Array | None = None) -> Self:
-        """Return a copy of this layer that has these dynamic weights as its own."""
+    def with_weights(self, weight: Array, bias: Array | None) -> Self:
+        """Return a copy of this layer that has other weights as its own."""
         layer = copy.copy(self)
-        layer.dynamic_weight = 0
-        layer.weight = self.arranged(weight.reshape(image_shape(weight.shape, self.rank + 1)))
-        layer.num_output, _, *kernel = layer.weight.shape
-        layer.kernel, layer.weight_data_size = tuple(kernel), weight.size
-        layer.bias = None if bias is None else bias.ravel()
+        layer.dynamic_weight, layer.weight_data_size = 0, weight.size
+        layer.num_output, layer.kernel = len(weight), weight.shape[2:]
+        layer.weight, layer.bias = weight, bias
+        layer.forget_packing()
+        return layer
+
+    def forget_packing(self) -> None:
+        """Drop whatever was derived from earlier weights."""
+
+    def activate(self, y: Array) -> None:
+        """Add the bias to a channels-last result and activate it, in place."""
+        if self.bias is not None:
+            y += self.bias
+        if self.activation:
+            self.activation.apply(y, out=y)
+
+    def bound(self, weight: Array, bias: Array | None = None) -> Self:
+        """Return the layer with these input blobs as its weights."""
+        weight = self.arranged(weight.reshape(image_shape(weight.shape, self.rank + 1)))
+        layer = self.with_weights(weight, None if bias is None else bias.ravel())
         if layer.num_output % self.groups:
             raise ShapeError(
                 f"the weights have {layer.num_output} outputs, which do not split into {self.groups} groups"

@@ -17,6 +17,7 @@ from ..core.spec import Array, Shape
 from .dense import BlockFormat, Dense, float_weights, for_blas, int8_weights
 from .fused_activation import Activated
 from .int8 import quantize, quantize_dynamically, reciprocal
+from .threads import matmul
 
 Operand = TypeVar("Operand")
 
@@ -78,8 +79,7 @@ class InnerProduct(Activated):
         if self.input_scale is not None and x.dtype != np.int8:
             x = (quantize if opt.use_int8_inference else np.multiply)(x, self.input_scale)
         y = self.dense.product(x.astype(np.float32, copy=False), np.array(self.input_scale or 0, np.float32))
-        self.activation.apply(y)
-        return [y]
+        return [self.activation.apply(y, out=y) if self.activation else y]
 
 
 class Broadcast(IntEnum):
@@ -226,7 +226,7 @@ class Gemm(Operator):
 
         given_a, given_b, given_c = self.operands(inputs)
         a, b = matrix(given_a, self.a, self.transA), matrix(given_b, self.b, self.transB)
-        y = self.int8_product(a, b) if self.int8 else a @ b
+        y = self.int8_product(a, b) if self.int8 else matmul(for_blas(a), for_blas(b))
         c = self.c if given_c is None else given_c.reshape(self.c_matrix_shape(given_c.shape, *y.shape))
         if c is not None:
             y += c if self.beta == 1 else self.beta * c
@@ -244,7 +244,7 @@ class Gemm(Operator):
 
         a, a_scales = whole(a, self.a_scales, 1)
         b, b_scale = whole(b, self.b_scale, (0, 1))
-        return (a @ b) * reciprocal(a_scales * b_scale)
+        return matmul(a, b) * reciprocal(a_scales * b_scale)
 
 
 @register
@@ -274,4 +274,4 @@ class MatMul(Operator):
     def compute(self, a: Array, b: Array) -> Array:
         if self.transB and b.ndim > 1:
             b = b.swapaxes(-1, -2)
-        return np.atleast_1d(for_blas(a) @ for_blas(b))
+        return np.atleast_1d(a @ b) if min(a.ndim, b.ndim) == 1 else matmul(for_blas(a), for_blas(b))

@@ -1,42 +1,129 @@
-"""The numpy back end."""
+"""The numpy back end: checks a job's shapes, fuses its layers once, and runs the steps."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache, lru_cache, partial
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.backend import Job, Placement, Result
-from ..core.graph import Graph
+from ..core.errors import OutOfMemoryError
+from ..core.graph import Graph, describe
 from ..core.option import Option, narrowed
-from ..core.spec import Spec
+from ..core.spec import Array, Spec
+from .correlation import BAND_VALUES
+from .dense import Dense
+from .fusion import Fuser, Step
+from .threads import allow_threads, running
+
+MAX_PLANS = 32
+# The largest block whose release still teaches glibc to keep freed memory.
+HEAP_PRIMER_BYTES = 31 << 20
+# A band holds its input, its patches and its products.
+SCRATCH_BYTES_A_THREAD = 3 * 4 * BAND_VALUES
+
+
+class Plan(NamedTuple):
+    steps: list[Step]
+    expiring: list[list[int]]  # for each step, the blobs that nothing reads after it
+    unchecked: frozenset[int]  # layers whose inputs only running can tell
+    origins: dict[int, int]  # the blob that each output of a Split stands for
+    specs: dict[int, Spec]
+    placements: dict[int, Placement]
+
+
+@cache
+def prime_heap() -> None:
+    """Make freed blobs serve the next ones.
+
+    glibc gives large blocks back to the system at once, so that every blob would fault its pages in anew, until it
+    has seen a still larger block freed. This shows it one. The block is never touched, and other allocators ignore it.
+    """
+    np.empty(HEAP_PRIMER_BYTES, np.uint8)
+
+
+def make_plan(
+    graph: Graph, fuser: Fuser, known: frozenset[tuple[int, Spec]], order: tuple[int, ...], wanted: frozenset[int]
+) -> Plan:
+    specs, unchecked = dict(known), set()
+    given = set(specs)
+    for index in order:
+        layer = graph.layers[index]
+        if not all(blob in specs for blob in layer.bottoms):
+            unchecked.add(index)
+        elif outputs := graph.infer(index, [specs[blob] for blob in layer.bottoms]):
+            specs.update((blob, spec) for blob, spec in zip(layer.tops, outputs, strict=True) if blob not in given)
+    steps, origins = fuser.steps(order, specs, given, wanted)
+
+    kept = {origins.get(blob, blob) for blob in wanted}
+    last_use = {blob: position for position, step in enumerate(steps) for blob in (*step.bottoms, *step.tops)}
+    expiring: list[list[int]] = [[] for _ in steps]
+    for blob in last_use.keys() - kept:
+        expiring[last_use[blob]].append(blob)
+    placements = {index: Placement(graph.layers[index].name, graph.layers[index].type, "cpu") for index in order}
+    return Plan(steps, expiring, frozenset(unchecked), origins, specs, placements)
 
 
 class NumpyBackend:
+    """Runs jobs from any number of threads. All that a run changes is its own."""
+
     def __init__(self, graph: Graph, device: object = None) -> None:
         self._graph = graph
+        self.close()
 
     def run(self, job: Job) -> Result:
-        layers = self._graph.layers
-        values = {blob: v if isinstance(v, np.ndarray) else v.download() for blob, v in job.known.items()}
-        last_reader = {blob: index for index in job.layers for blob in layers[index].bottoms}
-        result = Result()
-        with np.errstate(all="ignore"):
-            for index in job.layers:
-                layer = layers[index]
-                inputs = [values[blob] for blob in layer.bottoms]
-                self._graph.infer(index, [Spec.of(value) for value in inputs])
-                outputs = layer.run(inputs, narrowed(job.option, layer.featmask))
-                values.update((b, v) for b, v in zip(layer.tops, outputs, strict=False) if b not in job.known)
-                for blob in set(layer.bottoms) - job.wanted:
-                    if last_reader[blob] == index:
-                        del values[blob]
-                result.placements[index] = Placement(layer.name, layer.type, "cpu")
-        result.values = {blob: np.array(values[blob], order="C") for blob in job.wanted}
-        return result
+        prime_heap()
+        values = {blob: x if isinstance(x, np.ndarray) else x.download() for blob, x in job.known.items()}
+        with running():
+            plan = self._plan(frozenset((blob, Spec.of(x)) for blob, x in values.items()), job.layers, job.wanted)
+            for step, expiring in zip(plan.steps, plan.expiring, strict=True):
+                outputs = self._run_step(step, [values[blob] for blob in step.bottoms], plan, job.option)
+                for blob, output in zip(step.tops, outputs, strict=True):
+                    values.setdefault(blob, output)  # a blob that was fed keeps its value
+                for blob in expiring:
+                    del values[blob]
+        # A layer may return a view of an input or of its weights, so results are copies.
+        results = {blob: np.array(values[plan.origins.get(blob, blob)], order="C") for blob in job.wanted}
+        return Result({**results}, dict(plan.placements))
 
     def estimate_memory(
         self, known: Mapping[int, Spec], layers: tuple[int, ...], wanted: frozenset[int], option: Option
     ) -> int:
-        raise NotImplementedError
+        plan = self._plan(frozenset(known.items()), layers, wanted)
+        sizes = {blob: prod(spec.batched) * spec.dtype.itemsize for blob, spec in plan.specs.items()}
+        live = peak = sum(sizes[blob] for blob in known)
+        for step, expiring in zip(plan.steps, plan.expiring, strict=True):
+            live += sum(sizes.get(blob, 0) for blob in step.tops)
+            peak = max(peak, live)
+            live -= sum(sizes.get(blob, 0) for blob in expiring if blob not in known)
+        peak = max(peak, live + sum(sizes.get(blob, 0) for blob in wanted))
+        weights = sum(4 * array.size for index in layers for array in _arrays(vars(self._graph.layers[index]).values()))
+        return peak + weights + max(option.num_threads, 1) * SCRATCH_BYTES_A_THREAD
 
     def close(self) -> None:
-        pass
+        """Forget the plans and the weights that were folded for them."""
+        self._plan = lru_cache(MAX_PLANS)(partial(make_plan, self._graph, Fuser(self._graph)))
+
+    def _run_step(self, step: Step, inputs: Sequence[Array], plan: Plan, option: Option) -> list[Array]:
+        index = step.layers[0]
+        layer = self._graph.layers[index]
+        if index in plan.unchecked:
+            self._graph.infer(index, [Spec.of(value) for value in inputs])
+        option = narrowed(option, layer.featmask)
+        allow_threads(option.num_threads)
+        try:
+            return step.run(inputs, option)
+        except MemoryError as error:
+            raise OutOfMemoryError(f"{describe(layer)} ran out of memory: {error}") from None
+
+
+def _arrays(attributes: Iterable[object]) -> Iterator[Array]:
+    """Find the weights among a layer's attributes."""
+    for attribute in attributes:
+        if isinstance(attribute, np.ndarray):
+            yield attribute
+        elif isinstance(attribute, Dense):
+            yield attribute.weight
+        elif isinstance(attribute, list | tuple):
+            yield from _arrays(attribute)

@@ -1,6 +1,7 @@
 """Sliding windows over any number of axes. An image here is channels-last: (batch, *size, channels)."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -65,26 +66,49 @@ def output_size(size: Shape, pads: Pads, extent: Shape, stride: Shape) -> Shape:
     return tuple((n - span) // step + 1 for n, span, step in zip(room, extent, stride, strict=True))
 
 
-def padded(image: Array, pads: Pads, value: float = 0.0) -> Array:
-    """Return the image as contiguous float32 inside a constant border, copying it only if need be."""
+def padded(image: Array, pads: Pads, value: float = 0.0, *, planar: bool = False) -> Array:
+    """Return the image as dense float32 inside a constant border, copying it only if need be.
+
+    If `planar`, the memory holds one channel after another.
+    """
+    rank = len(pads)
     if not any(map(any, pads)):
+        if planar:
+            return channels_last(np.ascontiguousarray(channels_first(image), np.float32), rank)
         return np.ascontiguousarray(image, np.float32)
-    size = image.shape[1:-1]
-    result = np.empty((len(image), *padded_size(size, pads), image.shape[-1]), np.float32)
+    batch, *size, channels = image.shape
+    room = padded_size(tuple(size), pads)
+    if planar:
+        result = channels_last(np.empty((batch, channels, *room), np.float32), rank)
+    else:
+        result = np.empty((batch, *room, channels), np.float32)
     inside = [slice(None)]
-    for n, (before, _) in zip(size, pads, strict=True):
-        result[(*inside, slice(0, before))] = value
-        result[(*inside, slice(before + n, None))] = value
+    for n, (before, after) in zip(size, pads, strict=True):
+        if before:
+            result[*inside, :before] = value
+        if after:
+            result[*inside, before + n :] = value
         inside.append(slice(before, before + n))
-    result[tuple(inside)] = image
+    result[*inside] = image
     return result
+
+
+def strided(array: Array, shape: Shape, strides: Shape) -> Array:
+    """Return another view of an array's memory, only to be read."""
+    if array.flags.c_contiguous:  # several times as fast, and checks the bounds
+        return np.ndarray(shape, array.dtype, array, 0, strides)
+    return as_strided(array, shape, strides, writeable=False)
+
+
+@lru_cache(maxsize=4096)
+def _window_layout(shape: Shape, strides: Shape, kernel: Shape, stride: Shape, dilation: Shape) -> tuple[Shape, Shape]:
+    size = output_size(shape[1:-1], ((0, 0),) * len(kernel), extent_of(kernel, dilation), stride)
+    sample, *axes, channel = strides
+    between = [pitch * step for pitch, step in zip(axes, stride, strict=True)]
+    within = [pitch * gap for pitch, gap in zip(axes, dilation, strict=True)]
+    return (shape[0], *size, *kernel, shape[-1]), (sample, *between, *within, channel)
 
 
 def windows(image: Array, kernel: Shape, stride: Shape, dilation: Shape) -> Array:
     """View an image as (batch, *output size, *kernel, channels)."""
-    size = output_size(image.shape[1:-1], ((0, 0),) * len(kernel), extent_of(kernel, dilation), stride)
-    sample, *axes, channel = image.strides
-    between = [pitch * step for pitch, step in zip(axes, stride, strict=True)]
-    within = [pitch * gap for pitch, gap in zip(axes, dilation, strict=True)]
-    shape = (len(image), *size, *kernel, image.shape[-1])
-    return as_strided(image, shape, (sample, *between, *within, channel), writeable=False)
+    return strided(image, *_window_layout(image.shape, image.strides, kernel, stride, dilation))

@@ -1,0 +1,95 @@
+"""Winograd's minimal filtering for 3x3 kernels at stride 1, with every transform a matrix product.
+
+A tile of m x m outputs is A (G g G' * B d B') A' for a kernel g and the (m + 2) x (m + 2) inputs d.
+"""
+
+from functools import cache
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.polynomial import polyfromroots, polyval
+
+from ..core.option import Option
+from ..core.spec import Array, Shape
+from .correlation import Geometry, Method
+from .threads import matmul
+from .windows import strided
+
+# Where the polynomials are evaluated, beside infinity. Small points and their reciprocals round least.
+POINTS = {2: (0, 1, -1), 4: (0, 0.625, -0.625, 1.5, -1.5), 6: (0, 1, -1, 2, -2, 0.5, -0.5)}
+# Costs, in multiply-adds of a large product: transforming one value, and fetching one weight from memory.
+TRANSFORM_COST = 24
+WEIGHT_COST = 14
+LEAST_TILES = 24
+
+
+class Transforms(NamedTuple):
+    kernel: Array  # G
+    input: Array  # B
+    output: Array  # A
+
+
+@cache
+def transforms(tile: int) -> Transforms:
+    """Derive the matrices as Cook and Toom do: evaluate at the points, multiply, and interpolate."""
+    points = np.array(POINTS[tile], float)
+
+    def evaluation(terms: int) -> Array:
+        return np.vstack([np.vander(points, terms, increasing=True), np.eye(terms)[-1]])
+
+    bases = [polyfromroots(np.delete(points, index)) for index in range(len(points))]
+    lagrange = [np.append(basis / polyval(point, basis), 0) for point, basis in zip(points, bases, strict=True)]
+    matrices = evaluation(3), np.array([*lagrange, polyfromroots(points)]), evaluation(tile).T
+    return Transforms(*(np.ascontiguousarray(matrix, np.float32) for matrix in matrices))
+
+
+def best_tile(geometry: Geometry, batch: int, size: Shape, opt: Option) -> int:
+    """Return the cheapest tile that the options allow for an output of this size, or 1 for none."""
+    outputs, inputs, groups, *window = geometry
+    if not opt.use_winograd_convolution or groups > 1 or window != [(3, 3), (1, 1), (1, 1)]:
+        return 1
+    costs = {1: 9 * inputs * (batch * prod(size) * (outputs + TRANSFORM_COST // 3) + WEIGHT_COST * outputs)}
+    switches = opt.use_winograd23_convolution, opt.use_winograd43_convolution, opt.use_winograd63_convolution
+    for tile, allowed in zip(POINTS, switches, strict=True):
+        if allowed:
+            tiles = batch * prod(-(-n // tile) for n in size)
+            a_point = (tiles + WEIGHT_COST) * inputs * outputs + tiles * TRANSFORM_COST * (inputs + outputs + 32)
+            costs[tile] = (tile + 2) ** 2 * a_point
+    return min(costs, key=costs.__getitem__)
+
+
+class Winograd(Method):
+    def __init__(self, geometry: Geometry, weight: Array, tile: int) -> None:
+        self.tile = tile
+        super().__init__(geometry, weight)
+        self.values_a_pixel = (geometry.inputs + geometry.outputs) * (tile + 2) ** 2 // tile**2
+        self.least_pixels = LEAST_TILES * tile**2
+
+    def arranged(self, weight: Array) -> Array:
+        g = transforms(self.tile).kernel
+        taps = np.ascontiguousarray(weight.transpose(2, 3, 1, 0)).reshape(9, -1)
+        return matmul(np.kron(g, g), taps).reshape(-1, self.geometry.inputs, self.geometry.outputs)
+
+    def apply(self, source: Array, out: Array) -> None:
+        _, b, a = transforms(self.tile)
+        m, n = a.shape
+        batch, height, width, inputs = source.shape
+        down, across, outputs = (height - 2) // m, (width - 2) // m, self.geometry.outputs
+
+        sample, row, pixel, value = source.strides
+        strips = strided(source, (batch, down, n, width * inputs), (sample, m * row, row, value))
+        half = b @ strips
+        squares = strided(half, (batch * down, n, across, n, inputs), (n * row, row, m * pixel, pixel, value))
+        spectra = np.empty((n, n, batch * down, across, inputs), np.float32)
+        np.matmul(b, squares, out=spectra.transpose(2, 0, 3, 1, 4))
+
+        products = matmul(spectra.reshape(n * n, -1, inputs), self.packed)
+
+        half = a @ products.reshape(n, n, batch * down, -1).transpose(2, 1, 0, 3)
+        whole = out.shape[1:3] == (down * m, across * m)
+        tiles = out if whole else np.empty((batch, down * m, across * m, outputs), np.float32)
+        by_tile = half.reshape(-1, n, m, across, outputs).transpose(0, 2, 3, 1, 4)
+        np.matmul(a, by_tile, out=tiles.reshape(-1, m, across, m, outputs))
+        if not whole:
+            out[...] = tiles[:, : out.shape[1], : out.shape[2]]
