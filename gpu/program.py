@@ -30,7 +30,7 @@ class Format(Enum):
 class Constant(NamedTuple):
     """Weights, packed and uploaded once for all the plans of a Net."""
 
-    key: Hashable
+    key: Hashable  # None: it belongs to one plan alone
     pack: Callable[[], Array]  # gives the storage's bytes, as a contiguous array of any type
 
 
@@ -60,6 +60,7 @@ class View(NamedTuple):
 class Access(Enum):
     BUFFER = "buffer"  # storage buffer
     TEXEL = "texel"  # uniform texel buffer, read only
+    STORAGE_TEXEL = "storage_texel"  # storage texel buffer
     IMAGE = "image"  # storage image, in the general layout
 
 

@@ -1,0 +1,145 @@
+"""Where each storage of a program lives. Nothing here needs a device."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+from .capabilities import Capabilities
+from .program import Format, Program, Storage
+
+Key = TypeVar("Key", bound=Hashable)
+STEPS_PER_BUCKET = 16
+LARGEST_ARENA = 1 << 30
+# Dispatches take turns among copies of the overflow flags, so that independent ones need no barrier between them.
+FLAG_COPIES = 4
+
+
+class Life(NamedTuple):
+    """The first and the last dispatch that need a storage. Inputs begin at -1, and outputs outlive them all."""
+
+    first: int
+    last: int
+
+
+class ImageShape(NamedTuple):
+    format: Format
+    width: int
+    height: int
+
+    @classmethod
+    def of(cls, storage: Storage) -> "ImageShape":
+        return cls(storage.format, storage.image_width, max(1, -(-storage.quads // storage.image_width)))
+
+    @property
+    def nbytes(self) -> int:
+        return self.width * self.height * self.format.quad_bytes
+
+
+def aligned(size: int, alignment: int) -> int:
+    return -(-size // alignment) * alignment
+
+
+def lifetimes(program: Program) -> dict[Storage, Life]:
+    """Return the life of every storage, constants included, in order of birth."""
+    first = {view.storage: -1 for view in program.inputs.values()}
+    last = dict(first)
+    for step, dispatch in enumerate(program.dispatches):
+        for binding in dispatch.bindings:
+            first.setdefault(binding.storage, step)
+            last[binding.storage] = step
+    for view in program.outputs.values():
+        first.setdefault(view.storage, -1)
+        last[view.storage] = len(program.dispatches)
+    return {storage: Life(step, last[storage]) for storage, step in first.items()}
+
+
+def pack_arenas(
+    sizes: Mapping[Key, int], lives: Mapping[Key, Life], arena_limit: int
+) -> tuple[dict[Key, tuple[int, int]], list[int]]:
+    """Return each key's arena and offset, and the arenas' sizes.
+
+    Largest first, each goes to the lowest place that is free for all of its life. Only one that is larger than
+    `arena_limit` makes an arena that large.
+    """
+    places: dict[Key, tuple[int, int]] = {}
+    arenas: list[int] = []
+    # Neighbours in time are found through buckets, so that a long chain takes linear time.
+    buckets: defaultdict[int, list[tuple[int, int, int, int, int]]] = defaultdict(list)
+    for key in sorted(sizes, key=sizes.__getitem__, reverse=True):
+        size, (first, last) = sizes[key], lives[key]
+        mine = [buckets[index] for index in range(first // STEPS_PER_BUCKET, last // STEPS_PER_BUCKET + 1)]
+        taken = {other for bucket in mine for other in bucket if other[3] <= last and first <= other[4]}
+        arena = offset = 0
+        for other_arena, start, end, _, _ in sorted(taken):
+            if other_arena > arena or (other_arena == arena and offset + size <= start):
+                break
+            if other_arena == arena:
+                offset = max(offset, end)
+                if offset + size > max(arena_limit, arenas[arena]):
+                    arena, offset = arena + 1, 0
+        if arena == len(arenas):
+            arenas.append(0)
+        arenas[arena] = max(arenas[arena], offset + size)
+        places[key] = arena, offset
+        for bucket in mine:
+            bucket.append((arena, offset, offset + size, first, last))
+    return places, arenas
+
+
+def share_images(lives: Mapping[Storage, Life]) -> tuple[dict[Storage, int], list[ImageShape]]:
+    """Return each storage's image, and the images. Storages of one format and width take turns in an image."""
+    owners: dict[Storage, int] = {}
+    shapes: list[ImageShape] = []
+    busy_until: list[int] = []
+    for storage in sorted(lives, key=lives.__getitem__):
+        shape, (first, last) = ImageShape.of(storage), lives[storage]
+        free = [index for index, other in enumerate(shapes) if busy_until[index] < first and other[:2] == shape[:2]]
+        index = min(free, key=lambda index: abs(shapes[index].height - shape.height), default=len(shapes))
+        if index == len(shapes):
+            shapes.append(shape)
+            busy_until.append(last)
+        shapes[index] = shape._replace(height=max(shape.height, shapes[index].height))
+        busy_until[index] = last
+        owners[storage] = index
+    return owners, shapes
+
+
+@dataclass
+class MemoryPlan:
+    """The memory of one program, apart from its constants."""
+
+    lives: dict[Storage, Life]
+    constants: list[Storage]
+    arenas: list[int]
+    places: dict[Storage, tuple[int, int]]  # arena and offset
+    images: list[ImageShape]
+    image_of: dict[Storage, int]
+    sizes_offsets: dict[bytes, int]  # of each Dispatch.sizes, in one uniform buffer
+    sizes_bytes: int
+    flag_stride: int
+
+    @property
+    def nbytes(self) -> int:
+        images = sum(image.nbytes for image in self.images)
+        return sum(self.arenas) + images + self.sizes_bytes + FLAG_COPIES * self.flag_stride
+
+
+def plan_memory(program: Program, capabilities: Capabilities, guard_bytes: int = 0) -> MemoryPlan:
+    alignment = capabilities.offset_alignment
+    everything = lifetimes(program)
+    lives = {storage: life for storage, life in everything.items() if not storage.constant}
+    # Whole cache lines keep one kernel's threads from sharing a line with another blob.
+    step = max(alignment, 64)
+    sizes = {storage: aligned(storage.nbytes + guard_bytes, step) for storage in lives if not storage.image_width}
+    places, arenas = pack_arenas(sizes, lives, min(LARGEST_ARENA, capabilities.max_allocation))
+    image_of, images = share_images({storage: life for storage, life in lives.items() if storage.image_width})
+    sizes_offsets: dict[bytes, int] = {}
+    sizes_bytes = 0
+    for dispatch in program.dispatches:
+        if dispatch.sizes not in sizes_offsets:
+            sizes_offsets[dispatch.sizes] = sizes_bytes
+            sizes_bytes += aligned(max(1, len(dispatch.sizes)), alignment)
+    constants = [storage for storage in everything if storage.constant]
+    flag_stride = aligned(4 * program.flag_count, alignment)
+    return MemoryPlan(lives, constants, arenas, places, images, image_of, sizes_offsets, sizes_bytes, flag_stride)
