@@ -12,6 +12,7 @@ from ..core.params import param
 from ..core.registry import register
 from ..core.spec import Array, Shape
 from .resampling import clamped, linear_taps
+from .windows import Pads, halved
 
 MAX_SAMPLES = 1 << 22  # along one axis of a region
 
@@ -157,9 +158,11 @@ class SPP(Operator):
             raise ShapeError("expected an image (c, h, w)")
         return [(shapes[0][0] * (4**self.pyramid_height - 1) // 3,)]
 
+    def padding(self, size: Shape, bins: int) -> Pads:
+        return halved([-side % bins for side in size], odd_one_first=True)
+
     def level(self, x: Array, bins: int) -> Array:
-        spare = [-size % bins for size in x.shape[1:]]
-        padded = np.pad(x, [(0, 0), *((pad - pad // 2, pad // 2) for pad in spare)])
+        padded = np.pad(x, [(0, 0), *self.padding(x.shape[1:], bins)])
         windows = padded.reshape(len(x), bins, padded.shape[1] // bins, bins, -1)
         return windows.max(axis=(2, 4)) if self.pooling_type == Pool.MAX else windows.mean(axis=(2, 4))
 

@@ -12,6 +12,7 @@ from ..core.operator import Operator
 from ..core.params import param
 from ..core.registry import register
 from ..core.spec import Array, Shape
+from .padding import Border
 
 MAX_FFT = 1 << 20
 
@@ -34,12 +35,6 @@ class Power(IntEnum):
     SQUARED = 2
 
 
-class Edge(IntEnum):
-    CONSTANT = 0
-    REPLICATE = 1
-    REFLECT = 2
-
-
 class Part(IntEnum):
     COMPLEX = 0
     REAL = 1
@@ -47,10 +42,6 @@ class Part(IntEnum):
 
 
 COSINE_SHARE = {Taper.ONES: 0.0, Taper.HANN: 0.5, Taper.HAMMING: 0.46}
-
-
-def as_pairs(z: Array) -> Array:
-    return np.stack([z.real, z.imag], axis=-1).astype(np.float32)
 
 
 class ShortTimeTransform(Operator):
@@ -97,7 +88,7 @@ class Spectrogram(ShortTimeTransform):
     """Turns a signal into (frequencies, frames), with a last axis for the real and imaginary parts if power is 0."""
 
     power = param(1, 0, low=0, high=max(Power))
-    pad_type = param(6, 2, low=0, high=max(Edge))
+    pad_type = param(6, 2, low=0, high=max(Border))
     onesided = param(8, 1)
 
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
@@ -105,7 +96,7 @@ class Spectrogram(ShortTimeTransform):
         if any(size != 1 for size in rows):
             raise ShapeError("expected one signal; several go in as a batch")
         shortest = self.n_fft - 2 * self.margin
-        if self.pad_type == Edge.REFLECT:
+        if self.pad_type == Border.REFLECT:
             shortest = max(shortest, self.margin + 1)
         if length < shortest:
             raise ShapeError(f"the signal must have at least {shortest} samples")
@@ -113,13 +104,22 @@ class Spectrogram(ShortTimeTransform):
         shape = (self.half_bins if self.onesided else self.n_fft, frames)
         return [(*shape, 2) if self.power == Power.COMPLEX else shape]
 
+    def transform(self, frames: Array) -> Array:
+        windowed = frames * (self.window / self.gain)
+        return np.fft.rfft(windowed) if self.onesided else np.fft.fft(windowed)
+
+    @cached_property
+    def matrix(self) -> Array:
+        """The transform of a frame as a matrix, whose rows give the real parts and then the imaginary ones."""
+        responses = self.transform(np.eye(self.n_fft)).T
+        return np.concatenate([responses.real, responses.imag], dtype=np.float32)
+
     def compute(self, x: Array) -> Array:
         mode = ("constant", "edge", "reflect")[self.pad_type]
         signal = np.pad(x.ravel(), self.margin, mode)  # type: ignore[call-overload]
-        frames = sliding_window_view(signal, self.n_fft)[:: self.hoplen] * (self.window / self.gain)
-        spectrum = (np.fft.rfft(frames) if self.onesided else np.fft.fft(frames)).T
+        spectrum = self.transform(sliding_window_view(signal, self.n_fft)[:: self.hoplen]).T
         if self.power == Power.COMPLEX:
-            return as_pairs(spectrum)
+            return np.stack([spectrum.real, spectrum.imag], axis=-1, dtype=np.float32)
         return (np.abs(spectrum) ** self.power).astype(np.float32)
 
 
@@ -128,6 +128,10 @@ class InverseSpectrogram(ShortTimeTransform):
     """Turns (frequencies, frames, 2) back into a signal, by overlapping and adding the frames."""
 
     returns = param(1, 0, low=0, high=max(Part))
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._matrices: dict[int, Array] = {}
 
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
         shape = shapes[0]
@@ -143,11 +147,27 @@ class InverseSpectrogram(ShortTimeTransform):
         signal = np.bincount(samples.ravel(), frames.ravel())
         return signal[self.margin : len(signal) - self.margin]
 
+    def envelope(self, frames: int) -> Array:
+        """Return what each sample is divided by: the squares of the windows that cover it, or 1 if none does."""
+        squares = self.overlap_add(np.broadcast_to(np.square(self.window), (frames, self.n_fft)))
+        return np.where(squares, squares, 1)
+
+    def transform(self, spectra: Array) -> list[Array]:
+        """Return the windowed frames of (frames, frequencies), once for each part that the layer returns."""
+        mirrored = spectra[:, self.n_fft - spectra.shape[1] : 0 : -1].conj()
+        frames = np.fft.ifft(np.concatenate([spectra, mirrored], axis=1)) * (self.window * self.gain)
+        parts = {Part.COMPLEX: [frames.real, frames.imag], Part.REAL: [frames.real], Part.IMAGINARY: [frames.imag]}
+        return parts[Part(self.returns)]
+
+    def matrix(self, bins: int) -> Array:
+        """Return the transform as a matrix, from the real and then the imaginary parts to one frame after another."""
+        if bins not in self._matrices:
+            responses = self.transform(np.concatenate([np.eye(bins), 1j * np.eye(bins)]))
+            self._matrices[bins] = np.concatenate(responses, axis=1, dtype=np.float32).T
+        return self._matrices[bins]
+
     def compute(self, x: Array) -> Array:
-        spectrum = (x[..., 0] + 1j * x[..., 1]).T.astype(np.complex128)
-        mirrored = spectrum[:, self.n_fft - len(x) : 0 : -1].conj()
-        frames = np.fft.ifft(np.concatenate([spectrum, mirrored], axis=1)) * (self.window * self.gain)
-        envelope = self.overlap_add(np.broadcast_to(np.square(self.window), frames.shape))
-        signal = (self.overlap_add(frames.real) + 1j * self.overlap_add(frames.imag)) / np.where(envelope, envelope, 1)
-        pairs = as_pairs(signal)
-        return pairs if self.returns == Part.COMPLEX else pairs[:, 0 if self.returns == Part.REAL else 1]
+        spectra = (x[..., 0] + 1j * x[..., 1]).T.astype(np.complex128)
+        envelope = self.envelope(len(spectra))
+        parts = [self.overlap_add(frames) / envelope for frames in self.transform(spectra)]
+        return np.stack(parts, axis=-1, dtype=np.float32).reshape(self.output_shapes([x.shape])[0])

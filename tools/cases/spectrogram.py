@@ -1,6 +1,7 @@
 """The short-time Fourier transform and its inverse."""
 
-from ...cpu.spectrogram import Edge, Part, Power, Scaling, Taper
+from ...cpu.padding import Border
+from ...cpu.spectrogram import Part, Power, Scaling, Taper
 from .case import Case
 
 CASES: list[Case] = [
@@ -14,7 +15,7 @@ CASES: list[Case] = [
         Case(
             "Spectrogram", [(50,)], {"n_fft": 14, "winlen": 9, "window_type": taper, "pad_type": edge, "normalized": n}
         )
-        for taper, edge, n in zip(Taper, Edge, Scaling, strict=True)
+        for taper, edge, n in zip(Taper, Border, Scaling, strict=True)
     ),
     Case("Spectrogram", [(1, 90)], {"n_fft": 32, "hoplen": 13, "center": 0, "onesided": 0}, batch=2),
     Case("InverseSpectrogram", [(9, 7, 2)], {"n_fft": 16}),
