@@ -1,0 +1,10 @@
+// result[i] = table[ids[i]]. An id is a number, or the bits of an int in a blob that was marked as float.
+
+void main() {
+    FOR_EACH_QUAD(row, quad) {
+        float number = ids_at(row, 0).x;
+        int bits = floatBitsToInt(number);
+        int id = bits < 0x00800000 ? bits : int(min(number, float(p.entries)));
+        emit(row, quad, table_load(clamp(id, 0, p.entries - 1) * p.quads + quad));
+    }
+}

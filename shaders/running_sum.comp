@@ -1,0 +1,20 @@
+// result[i] = x[0] + ... + x[i] along each line. With several parts, `carries` is the running sum of their totals.
+
+#include "lines.glsl"
+
+void main() {
+    Line line = own_line();
+    vec4 sum = vec4(0);
+#ifdef CARRIED
+    if (line.part > 0) sum = carries_at((line.part - 1) * p.line_rows + line.row, line.quad);
+#endif
+    FOR_EACH_STEP(line, i) {
+        vec4 v = value_at(line, i);
+        if (ACROSS != 0) {
+            v.yzw += v.xyz;
+            v.zw += v.xy;
+        }
+        sum = v + (ACROSS != 0 ? sum.wwww : sum);
+        emit_step(line, i, sum);
+    }
+}

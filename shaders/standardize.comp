@@ -1,0 +1,15 @@
+// result = (x - mean) / sqrt(variance + eps), along lines that have one part. Unless CENTRED, the mean counts as 0.
+
+#include "lines.glsl"
+
+void main() {
+    Line line = own_line();
+    vec4 mean = vec4(0);
+    if (CENTRED != 0) {
+        FOLD_LINE(sum, line, add, 0.0, v)
+        mean = sum * p.share;
+    }
+    FOLD_LINE(squares, line, add, 0.0, (v - mean) * (v - mean))
+    vec4 scale = inversesqrt(squares * p.share + p.eps);
+    FOR_EACH_STEP(line, i) emit_step(line, i, (value_at(line, i) - mean) * scale);
+}
