@@ -12,19 +12,19 @@ from ..core.option import Option
 from ..core.params import param
 from ..core.registry import register
 from ..core.spec import Array, Shape, Spec
-from .elementwise import BLOCK, Elementwise, Pointwise, per_channel, require_channels
+from .elementwise import Elementwise, Pointwise, per_channel, require_channels
 from .movement import resolve_axis
 
 FLOAT_MAX = float(np.finfo(np.float32).max)
 # erf(x) = tanh(x * P(x^2)) to within 6e-8: a minimax fit on [0, 4], highest power first. Past 4, erf is 1 in float32.
 ERF_POLYNOMIAL = (1.58963255e-7, -5.98574061e-6, 8.97128727e-5, -6.25720274e-4, -1.84382951e-4, 0.102765481, 1.12837971)
 ERF_SATURATION = 4.0
-# numpy's maximum is four times as fast against an array as against a scalar.
-ZEROS = np.zeros(BLOCK, np.float32)
+# numpy's maximum is four times as fast against an array as against a scalar. Unwritten pages cost no memory.
+ZEROS = np.zeros(1 << 19, np.float32)
 
 
 def positive_part(x: Array, out: Array | None = None) -> Array:
-    return np.maximum(x, ZEROS[: x.size] if x.ndim == 1 and x.size <= BLOCK else 0, out=out)
+    return np.maximum(x, ZEROS[: x.size] if x.ndim == 1 and x.size <= ZEROS.size else 0, out=out)
 
 
 def sigmoid(x: Array, out: Array | None = None) -> Array:

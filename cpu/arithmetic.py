@@ -12,6 +12,7 @@ from ..core.params import floats, param
 from ..core.registry import register
 from ..core.spec import Array, Shape
 from .elementwise import Elementwise, Pointwise
+from .movement import like_first, reshaped_like_first
 
 NATURAL_BASE = -1.0
 
@@ -249,14 +250,16 @@ class Eltwise(Elementwise):
         return (Binary.MUL, Binary.ADD, Binary.MAX)[self.op_type]
 
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
-        if any(shape != shapes[0] for shape in shapes):
+        if any(shape != shapes[0] for shape in like_first(shapes)):
             raise ShapeError("the inputs must all have the same shape")
         if self.weighted and len(self.coeffs) < len(shapes):
             raise ShapeError(f"it has {len(self.coeffs)} coeffs for {len(shapes)} inputs")
         return [shapes[0]]
 
     def apply(self, *inputs: Array, out: Array | None = None) -> Array:
-        terms = [x * c for x, c in zip(inputs, self.coeffs, strict=False)] if self.weighted else inputs
+        terms = reshaped_like_first(inputs)
+        if self.weighted:
+            terms = [x * coefficient for x, coefficient in zip(terms, self.coeffs, strict=False)]
         combine = BINARY_FUNCTIONS[self.operation]
         result = terms[0]
         for term in terms[1:-1]:  # `out` may be a later input, so only the last step writes to it

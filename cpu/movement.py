@@ -1,5 +1,6 @@
 """The bases of the layers that move values without changing them."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,25 @@ def resolve_axis(axis: int, rank: int) -> int:
     if not -rank <= axis < rank:
         raise ShapeError(f"there is no axis {axis} in {rank} dimensions")
     return axis % rank
+
+
+def at_rank(shape: Shape, rank: int) -> Shape:
+    """Return the w, h, d and c of `shape` that a blob of this rank has. ncnn gives the ones it lacks size 1."""
+    named = dict(zip(AXIS_NAMES[len(shape)], shape, strict=True))
+    return tuple(named.get(name, 1) for name in AXIS_NAMES[rank])
+
+
+def like_first(shapes: Sequence[Shape]) -> list[Shape]:
+    """Bring shapes to the rank of the first, which may only add and drop axes of size 1."""
+    adapted = [at_rank(shape, len(shapes[0])) for shape in shapes]
+    if any(math.prod(new) != math.prod(old) for new, old in zip(adapted, shapes, strict=True)):
+        raise ShapeError("an input has more dimensions than the first")
+    return adapted
+
+
+def reshaped_like_first(inputs: Sequence[Array]) -> list[Array]:
+    shapes = like_first([x.shape[1:] for x in inputs])
+    return [x.reshape(len(x), *shape) for x, shape in zip(inputs, shapes, strict=True)]
 
 
 def require_rank(shape: Shape, *ranks: int) -> None:
@@ -75,10 +95,6 @@ class Movement(Operator):
 
     def flops(self, shapes: Sequence[Shape]) -> int:
         return 0
-
-
-def sample_specs(inputs: Sequence[Array]) -> list[Spec]:
-    return [Spec(x.shape[1:]) for x in inputs]
 
 
 class Rearrangement(Movement):

@@ -13,7 +13,7 @@ from ..core.paramdict import ParamDict
 from ..core.params import ints, param
 from ..core.registry import register
 from ..core.spec import Array, Shape, Spec
-from .movement import AXIS_NAMES, UNSET, Movement
+from .movement import AXIS_NAMES, UNSET, Movement, at_rank
 
 MAX_RANK = 4
 NO_BATCH_AXIS = 233
@@ -87,11 +87,8 @@ class Reshape(Reshaping):
         if self.moves_batch:
             return [self._regrouped([Spec(shape) for shape in shapes])[0].shape]
         sizes = self._sizes([Spec(shape) for shape in shapes])
-        named = dict(zip(AXIS_NAMES[len(shapes[0])], shapes[0], strict=True))
-        pairs = zip(AXIS_NAMES[len(sizes)], sizes, strict=True)
-        return [
-            _completed([named.get(name, 1) if size == SAME else size for name, size in pairs], math.prod(shapes[0]))
-        ]
+        pairs = zip(sizes, at_rank(shapes[0], len(sizes)), strict=True)
+        return [_completed([same if size == SAME else size for size, same in pairs], math.prod(shapes[0]))]
 
     def batch_positions(self, specs: Sequence[Spec]) -> tuple[int, int]:
         """Return where the batch stands among the axes, before and after the values are regrouped."""

@@ -10,7 +10,7 @@ from ..core.expression import Expression
 from ..core.params import ints, param
 from ..core.registry import register
 from ..core.spec import Array, Shape, Spec
-from .movement import AXIS_NAMES, UNSET, Movement, allocate, resolve_axis
+from .movement import AXIS_NAMES, UNSET, Movement, allocate, at_rank, like_first, reshaped_like_first, resolve_axis
 
 # A box within a sample: a range along each axis.
 Region = tuple[slice, ...]
@@ -71,7 +71,8 @@ class Concat(Movement):
 
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
         first, axis = shapes[0], resolve_axis(self.axis, len(shapes[0]))
-        if len({(len(shape), shape[:axis], shape[axis + 1 :]) for shape in shapes}) > 1:
+        shapes = like_first(shapes)
+        if len({(shape[:axis], shape[axis + 1 :]) for shape in shapes}) > 1:
             raise ShapeError(f"the inputs must have the same shape but for axis {axis}")
         return [(*first[:axis], sum(shape[axis] for shape in shapes), *first[axis + 1 :])]
 
@@ -82,7 +83,7 @@ class Concat(Movement):
     def move(self, *inputs: Array) -> Array:
         (shape,) = self.output_shapes([x.shape[1:] for x in inputs])
         out = allocate((len(inputs[0]), *shape), like=max(inputs, key=np.size))
-        return np.concatenate(inputs, 1 + resolve_axis(self.axis, len(shape)), out=out)
+        return np.concatenate(reshaped_like_first(inputs), 1 + resolve_axis(self.axis, len(shape)), out=out)
 
 
 @register
@@ -187,10 +188,9 @@ class Crop(Offset):
 
     @staticmethod
     def _reference_sizes(shape: Shape, reference: Shape) -> list[int]:
-        named = dict(zip(AXIS_NAMES[len(reference)], reference, strict=True))
-        if len(reference) != len(shape):
-            named["c"] = shape[0]
-        return [named.get(name, 1) for name in AXIS_NAMES[len(shape)]]
+        sizes = list(at_rank(reference, len(shape)))
+        keeps_channels = len(shape) >= 3 and len(reference) != len(shape)
+        return [shape[0], *sizes[1:]] if keeps_channels else sizes
 
     @staticmethod
     def _region_from_data(shape: Shape, data: Array) -> Region:
@@ -223,13 +223,10 @@ class CopyTo(Offset):
 
     def region(self, shapes: Sequence[Shape]) -> Region:
         """Return the second input's place in the output."""
-        shape, patch = shapes
+        shape, patch = like_first(shapes)
         rank = len(shape)
-        if len(patch) > rank:
-            raise ShapeError("the second input has more dimensions than the first")
         offsets = _starts(self.starts, self.axes, shape) if self.starts else self._named("{}offset", rank)
-        named = dict(zip(AXIS_NAMES[len(patch)], patch, strict=True))
-        return _region([0] * rank if patch == shape else offsets, [named.get(n, 1) for n in AXIS_NAMES[rank]], shape)
+        return _region([0] * rank if patch == shape else offsets, patch, shape)
 
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
         self.region(shapes)

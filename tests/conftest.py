@@ -2,6 +2,7 @@
 
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # The same examples on every run, and no deadline: a busy machine must not fail a test.
@@ -23,3 +24,13 @@ def pytest_addoption(parser):
         default=os.environ.get("VKNCNN_FULL_CONFORMANCE") == "1",
         help="run every GPU case in every mode, not a pairwise selection",
     )
+
+
+@pytest.fixture(scope="session")
+def examiner(vulkan_is_ready):
+    """For the tests in gpu/: compares Vulkan with numpy."""
+    from vkncnn.tools.conformance import Examiner
+
+    examiner = Examiner()
+    yield examiner
+    examiner.close()

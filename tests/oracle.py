@@ -14,6 +14,7 @@ OPTIONS = {
     "use_fp16_arithmetic": False,
     "use_bf16_storage": False,
     "num_threads": 1,
+    "lightmode": False,  # so that a blob may have several readers without a Split
 }
 
 

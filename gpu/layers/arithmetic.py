@@ -7,6 +7,7 @@ from ...cpu.arithmetic import SWAPPED, Binary, BinaryOp, Eltwise, aligned
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Value
+from .rearranging import reshaped_like_first
 
 BINARY_GLSL: dict[int, str] = {
     Binary.ADD: "{0} + {1}",
@@ -41,8 +42,8 @@ def binary_op(builder: Builder, layer: BinaryOp, inputs: Sequence[Value], shapes
 
 @lowers(Eltwise)
 def eltwise(builder: Builder, layer: Eltwise, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
-    result = inputs[0]
-    for index, term in enumerate(inputs[1:], 1):
+    result, *terms = reshaped_like_first(builder, inputs)
+    for index, term in enumerate(terms, 1):
         if layer.weighted:
             weight_so_far = layer.coeffs[0] if index == 1 else 1
             result = builder.apply("{0} * {1} + {2} * {3}", result, weight_so_far, term, layer.coeffs[index])

@@ -18,11 +18,10 @@ CHANNELS = 1
 JOIN, INTERLEAVE = "join", "interleave"
 
 
-def readers(builder: Builder) -> list[Layer | None]:
-    """Return the layer that reads each output of the current one. It only ever decides between correct plans."""
+def readers(builder: Builder) -> list[Layer]:
+    """Return the layers that read the current one's outputs. They only ever decide between correct plans."""
     graph = builder.graph
-    consumers = [graph.blobs[top].consumer for top in graph.layers[builder.layer].tops]
-    return [graph.layers[index] if index >= 0 else None for index in consumers]
+    return [graph.layers[index] for top in graph.layers[builder.layer].tops for index in graph.readers[top]]
 
 
 def joined(builder: Builder, a: View, b: View) -> Pending:

@@ -33,7 +33,7 @@ def split(builder: Builder, layer: Split, inputs: Sequence[Value], shapes: Seque
 def deep_copy(builder: Builder, layer: DeepCopy, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
     """The copy is in the layer's format, and in the layout that blobs of its rank flow in."""
     (x,), rank = inputs, len(shapes[0])
-    format = builder.int8_format() if builder.input_specs[0].dtype == np.int8 else None
+    format = builder.int8_format() if builder.input_types[0] == np.int8 else None
     if isinstance(x, Pending):
         return builder.view(x, format)
     return builder.store(builder.copy(builder.view(x), CHANNELS if rank > 3 else rank - 1), format)
@@ -50,7 +50,7 @@ def cast(builder: Builder, layer: Cast, inputs: Sequence[Value], shapes: Sequenc
     (x,) = inputs
     if layer.type_from == layer.type_to:
         return x
-    if builder.input_specs[0].dtype != CAST_DTYPES[layer.type_from]:
+    if builder.input_types[0] != CAST_DTYPES[layer.type_from]:
         raise Unsupported("its input is not of the type that it casts from")
     if layer.type_to == CastType.FLOAT16:
         return builder.apply("nearest_half({0})", x)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ...core.spec import Array, Shape, Spec
-from ...cpu.movement import Rearrangement
+from ...cpu.movement import Rearrangement, like_first
 from ...cpu.rearranging import Diag, Flip, Permute, PixelShuffle, Reorg, ShuffleChannel, Tile, YoloV5Focus
 from ...cpu.reshaping import ExpandDims, Flatten, Reshape, Reshaping, Squeeze
 from ..plan import views
@@ -47,6 +47,11 @@ def merged(builder: Builder, view: View, shape: Shape, axis: int) -> Value:
         return builder.reshape(builder.copy(rows, first), shape)
     kernel = Kernel("gather", {"x": Rows(rows, first)}, {"size": sizes, "stride": strides}, {"AXES": len(lanes)})
     return builder.pending(kernel, shape, axis)
+
+
+def reshaped_like_first(builder: Builder, inputs: Sequence[Value]) -> list[Value]:
+    shapes = like_first([x.shape[1:] for x in inputs])
+    return [builder.reshape(x, (x.shape[0], *shape)) for x, shape in zip(inputs, shapes, strict=True)]
 
 
 @lowers(PixelShuffle, Reorg, YoloV5Focus)

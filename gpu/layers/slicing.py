@@ -13,6 +13,7 @@ from ..plan.lowering import lowers
 from ..plan.values import Known, Value
 from ..program import View
 from .channels import CHANNELS, channel_range, joined, readers
+from .rearranging import reshaped_like_first
 
 
 def _within(view: View, region: Region) -> View:
@@ -51,13 +52,13 @@ def _quad_axis(builder: Builder, parts: Sequence[Value]) -> int:
 
 @lowers(Concat)
 def concat(builder: Builder, layer: Concat, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
-    (shape,) = shapes
+    (shape,), inputs = shapes, reshaped_like_first(builder, inputs)
     axis = 1 + resolve_axis(layer.axis, len(shape) - 1)
     if len(inputs) == 1:
         return inputs[0]
     if axis == CHANNELS and len(inputs) == 2 and inputs[0].shape == inputs[1].shape:
-        (reader,) = readers(builder)
-        if isinstance(reader, ShuffleChannel) and reader.groups(shape[CHANNELS]) == 2:
+        shuffles = (reader for reader in readers(builder) if isinstance(reader, ShuffleChannel))
+        if any(shuffle.groups(shape[CHANNELS]) == 2 for shuffle in shuffles):
             return joined(builder, *(builder.rows(x, CHANNELS).view for x in inputs))
     quad_axis = _quad_axis(builder, inputs)
     out, start = builder.allocate(shape, quad_axis), 0
@@ -71,9 +72,8 @@ def concat(builder: Builder, layer: Concat, inputs: Sequence[Value], shapes: Seq
 
 @lowers(CopyTo)
 def copy_to(builder: Builder, layer: CopyTo, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
-    (x, patch), (shape,) = inputs, shapes
+    (x, patch), (shape,) = reshaped_like_first(builder, inputs), shapes
     region = layer.region([x.shape[1:], patch.shape[1:]])
-    patch = builder.reshape(patch, (patch.shape[0], *extent(region)))
     quad_axis = _quad_axis(builder, [x, patch])
     out = builder.allocate(shape, quad_axis)
     builder.write(out, quad_axis, _in_batch(builder, x, shape), keep_tail=False)

@@ -20,7 +20,7 @@ def test_case_agrees_with_ncnn(name):
     for got, expected in zip(model.run().outputs, ncnn_outputs(model), strict=True):
         assert got.shape == expected.shape, model.param
         assert got.itemsize == expected.itemsize, model.param
-        forgiven = FORGIVEN if CASES[name].discontinuous and got.size * FORGIVEN >= 1 else 0
+        forgiven = FORGIVEN if CASES[name].discontinuous else 0
         # A Mat of ncnn's knows only the size of its values, not their type.
         assert difference(got, expected.view(got.dtype), forgiven) <= TOLERANCE, model.param
 

@@ -75,6 +75,7 @@ CASES: list[Case] = [
     Case("Eltwise", [(5, 6, 7)] * 2, {"op_type": Combine.SUM, "coeffs": [0.5, -2.0]}, batch=2),
     Case("Eltwise", [(7, 9)] * 6, {"op_type": Combine.SUM, "coeffs": [1.0, -1.0, 0.25, 3.0, 1.0, 2.0]}),
     Case("Eltwise", [Input((7, 9), batch=1), (7, 9)], {"op_type": Combine.MAX}, batch=2),
+    Case("Eltwise", [(1, 9), (9,)], {"op_type": Combine.SUM}),
     *(Case("Exp", [shape], {"scale": 1.5, "shift": -0.3}) for shape in RANKS),
     Case("Exp", [(5, 6, 7)], {"base": 3.0, "scale": -2.0}, batch=2),
     *(Case("Log", [shape], {"scale": 0.5, "shift": 0.8}) for shape in RANKS),

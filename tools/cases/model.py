@@ -9,6 +9,7 @@ import numpy as np
 from ... import Mat, Net
 from ...core.backend import Placement
 from ...core.errors import UsageError
+from ...core.layer import Layer
 from ...core.operator import Operator
 from ...core.paramdict import ParamDict
 from ...core.params import Param
@@ -38,14 +39,19 @@ class Model:
     def __post_init__(self) -> None:
         self._random = np.random.default_rng(self.seed)
         self._weights = RandomModelBin(self.seed + 1)
+        self.layers: list[Layer] = []
         self._lines: list[str] = []
         self._blob_count = 0
 
     @classmethod
-    def of(cls, case: Case, seed: int = 0) -> "Model":
+    def of(cls, case: Case, seed: int = 0, through: str = "") -> "Model":
+        """Return the model of one case. A layer of the type `through` stands on each side of the case's."""
         model = cls(seed)
         bottoms = [model.add_input(source, case.batch) for source in case.inputs]
-        model.outputs = model.add_layer(case.type, bottoms, case.params, case.outputs)
+        if through:
+            bottoms = [model.add_layer(through, [name])[0] if model.inputs[name].size else name for name in bottoms]
+        tops = model.add_layer(case.type, bottoms, case.params, case.outputs)
+        model.outputs = [model.add_layer(through, [name])[0] for name in tops] if through else tops
         return model
 
     @property
@@ -83,6 +89,7 @@ class Model:
             words.append(_spelled(declared[name], value))
         layer.load_param(values)
         layer.load_model(self._weights)
+        self.layers.append(layer)
 
         tops = [f"blob{self._blob_count + index}" for index in range(outputs)]
         self._blob_count += outputs
@@ -90,11 +97,13 @@ class Model:
         self._lines.append(" ".join([*header, *bottoms, *tops, *words]))
         return tops
 
-    def load(self, **options: Any) -> Net:
+    def load(self, device: Any = None, **options: Any) -> Net:
         """Return a Net with these options, which are otherwise those of fp32 on numpy."""
         net = Net()
         for name, value in (FP32 | options).items():
             setattr(net.opt, name, value)
+        if device is not None:
+            net.set_vulkan_device(device)
         net.load_param_mem(self.param)
         net.load_model_mem(self.bin)
         return net
@@ -103,7 +112,7 @@ class Model:
         with net.create_extractor() as extractor:
             for name, array in self.inputs.items():
                 extractor.input(name, Mat(array, batch_index=0) if array.size else Mat())
-            mats = [extractor.extract(name)[1] for name in self.outputs]
+            mats = [extractor.extract(name, type=1)[1] for name in self.outputs]
             outputs = [np.zeros(0, np.float32) if mat.empty() else np.array(mat.numpy(batch_index=0)) for mat in mats]
             return Run(outputs, list(extractor.placement()))
 
@@ -137,5 +146,5 @@ def difference(got: Array, expected: Array, forgiven: float = 0.0) -> float:
     if not np.array_equal(got[~finite], expected[~finite], equal_nan=True) or not np.isfinite(got[finite]).all():
         return np.inf
     errors = np.sort(np.abs(got[finite] - expected[finite]))
-    kept = errors[: len(errors) - int(np.ceil(forgiven * len(errors)))]
+    kept = errors[: len(errors) - int(forgiven * len(errors))]
     return float(kept.max(initial=0) / max(np.abs(expected[finite]).max(initial=0), 1e-3))
