@@ -44,12 +44,13 @@ class VkAllocator:
     """Device memory, in blocks that go back to the driver when they are empty. Threads may share an allocator."""
 
     for_host = False
+    _block_size = 1 << 20
 
-    def __init__(self, vkdev: "VulkanDevice", preferred_block_size: int = 1 << 20) -> None:
+    def __init__(self, vkdev: "VulkanDevice", preferred_block_size: int = 0) -> None:
         if not hasattr(vkdev, "context"):
             raise UsageError(f"an allocator takes a VulkanDevice, not {type(vkdev).__name__}")
         self.vkdev = vkdev
-        self._block_size = aligned(preferred_block_size, ALIGNMENT)
+        self._block_size = max(0, preferred_block_size) or self._block_size
         self._blocks: list[Block] = []
         self._lock = threading.Lock()
         with vkdev.context() as context, Scope(context) as scope:
@@ -181,6 +182,7 @@ class VkStagingAllocator(VkAllocator):
     """Mapped, host-cached memory for the way to and from the device."""
 
     for_host = True
+    _block_size = 64 << 10
 
     def set_size_compare_ratio(self, ratio: float) -> None:
         """Accept ncnn's setting. Blocks are cut to size here, so there is no near fit to tune."""

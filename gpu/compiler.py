@@ -9,13 +9,13 @@ import sys
 import tempfile
 import textwrap
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
 from ..core.errors import DeviceError, ShaderError
 from . import disk_cache
+from .parallel import core_count, for_each
 
 SHADER_FOLDER = Path(__file__).resolve().parent.parent / "shaders"
 COMPILE_SECONDS = 600
@@ -25,10 +25,6 @@ INSTALL_COMPILER = (
     "On Windows, install the Vulkan SDK."
 )
 _INCLUDE = re.compile(r'^[ \t]*#[ \t]*include[ \t]*"([^"]+)"', re.MULTILINE)
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache
@@ -70,12 +66,10 @@ class Compiler:
         # Starting the compiler is most of the cost, and glslc takes many files at once. glslang would link them.
         count = min(core_count(), len(missing)) if self.name == "glslc" else len(missing)
         batches = [missing[start::count] for start in range(count)]
-        with ThreadPoolExecutor(core_count()) as pool:
-            for batch in pool.map(lambda batch: self._compile_batch(batch, environment), batches):
-                results.update(batch)
-                for source, spirv in batch.items():
-                    if isinstance(spirv, bytes):
-                        disk_cache.store(names[source], spirv)
+        for_each(lambda batch: results.update(self._compile_batch(batch, environment)), batches)
+        for source, _ in missing:
+            if isinstance(result := results[source], bytes):
+                disk_cache.store(names[source], result)
         return results
 
     def _cache_name(self, source: str, environment: str) -> str:

@@ -28,6 +28,10 @@ OPTIONAL_EXTENSIONS = ("VK_KHR_portability_subset", "VK_EXT_memory_budget")
 logger = logging.getLogger(__name__)
 
 
+class ClosedError(DeviceError):
+    """The context was closed just before this thread could enter it."""
+
+
 def _create_device(physical: Handle, info: GpuInfo) -> Handle:
     extensions = [name for name in OPTIONAL_EXTENSIONS if name in info.extensions]
     chain = vk.NULL
@@ -71,8 +75,9 @@ class Context:
     def __enter__(self) -> Self:
         vk.check_process()
         with self._gate:
-            if self.closed:
-                raise DeviceLostError("the Vulkan device was lost or destroyed, with all that was on it")
+            # Work that has begun may go on to its end.
+            if self.closed and not self._users:
+                raise ClosedError("the Vulkan device was lost or destroyed, with all that was on it")
             self._users.append(threading.get_ident())
         return self
 
@@ -98,7 +103,7 @@ class Context:
         """Call `release` as soon as this thread holds none of our locks. A finalizer may interrupt anything."""
         if not self.closed and not vk.forked:
             self._deferred.append(release)
-            with suppress(DeviceLostError), self:
+            with suppress(ClosedError), self:
                 pass
 
     def collect(self) -> None:
@@ -225,7 +230,7 @@ class Scope:
 
     def close(self) -> None:
         if not self.context.closed and not vk.forked:
-            with suppress(DeviceLostError), self.context:
+            with suppress(ClosedError), self.context:
                 _release_all(self._releases)
 
     def __enter__(self) -> Self:

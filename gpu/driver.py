@@ -53,7 +53,7 @@ Fault = Callable[[str], Status | None]
 
 
 class DeviceLostError(DeviceError):
-    """The device was lost, hung or closed. Nothing on it can be trusted, but a new one may work."""
+    """The device was lost or hangs. Nothing on it can be trusted, but a new one may work."""
 
 
 def _error(function: str, status: int) -> DeviceError:
@@ -104,7 +104,8 @@ class Driver:
             return function(*arguments)
 
         def checked(*arguments: Any) -> int:
-            status = (self._fault and self._fault(name)) or function(*arguments)
+            injected = self._fault(name) if self._fault else None
+            status = function(*arguments) if injected is None else injected
             if status < 0:
                 raise _error(name, status)
             calls[name] += 1

@@ -21,6 +21,8 @@ from .program import Access, Binding, Dispatch, Program, Storage, View
 from .schedule import Touch, cut_submissions
 from .weights import WeightStore
 
+RECEIPT_WORD = 0xD0D0CAFE
+
 
 class Resources(NamedTuple):
     """Where an Executable gets its memory and its pipelines."""
@@ -81,7 +83,7 @@ class Executable:
             if timed:
                 count = len(program.dispatches) + 1
                 self._queries = self._scope.create("QueryPool", queryType=vk.QUERY_TYPE_TIMESTAMP, queryCount=count)
-            self._submissions = self._record(memory)
+            self._submissions = self._record(memory, resources.staging)
             self._fence = self._scope.create("Fence")
         except BaseException:
             self.close()
@@ -163,13 +165,14 @@ class Executable:
         resources += [self._resource(binding, touches) for binding in dispatch.bindings]
         return resources, touches
 
-    def _record(self, memory: MemoryPlan) -> list[_Submission]:
+    def _record(self, memory: MemoryPlan, staging: VkAllocator) -> list[_Submission]:
         context, dispatches = self.context, self.program.dispatches
         bound = [self._bind(step, dispatch, memory) for step, dispatch in enumerate(dispatches)]
         sets = create_sets(self._scope, self.pipelines, [resources for resources, _ in bound])
         cuts = cut_submissions(dispatches, context.capabilities, context.switches.submission_seconds)
         commands = Commands(self._scope)
-        submissions = []
+        self._receipts = staging.buffer(self._scope, 4 * len(cuts))
+        submissions: list[_Submission] = []
         for slices in cuts:
             commands.begin()
             if slices is cuts[0]:
@@ -188,6 +191,8 @@ class Executable:
                 for span, twin in self._downloads.items():
                     if twin != span:
                         commands.copy(span, twin)
+            commands.barrier()
+            commands.fill(self._receipts.part(4 * len(submissions), 4), RECEIPT_WORD)
             steps = range(slices[0].dispatch, slices[-1].dispatch + 1) if slices else range(0)
             submissions.append(_Submission(commands.end(), steps))
         return submissions
@@ -206,13 +211,7 @@ class Executable:
     def run(self, inputs: Mapping[int, Array | Span], targets: Mapping[int, Span]) -> Outcome:
         """Run on these inputs. The outputs that stay on the device are copied to their `targets`."""
         self._upload(inputs)
-        for submission in self._submissions:
-            try:
-                self.context.execute([submission.commands], self._fence)
-            except DeviceLostError:
-                dispatches = (self.program.dispatches[step] for step in submission.dispatches)
-                self.layers_in_flight = tuple(sorted({layer for dispatch in dispatches for layer in dispatch.layers}))
-                raise
+        self._submit()
         if self._checks:
             self._checks.verify()
         if targets:
@@ -223,6 +222,22 @@ class Executable:
             twin.invalidate()
         outputs = {blob: self._read(view) for blob, view in self.program.outputs.items() if blob not in targets}
         return Outcome(outputs, self._read_flags(), self._read_clock())
+
+    def _submit(self) -> None:
+        """A lost device may still signal its fences, so every submission ends by writing a receipt."""
+        receipts = self._receipts.host.view(np.uint32)
+        receipts[:] = 0
+        self._receipts.flush()
+        for index, submission in enumerate(self._submissions):
+            try:
+                self.context.execute([submission.commands], self._fence)
+                self._receipts.invalidate()
+                if receipts[index] != RECEIPT_WORD:
+                    raise DeviceLostError("the device reported work as done that it did not finish")
+            except DeviceLostError:
+                dispatches = (self.program.dispatches[step] for step in submission.dispatches)
+                self.layers_in_flight = tuple(sorted({layer for dispatch in dispatches for layer in dispatch.layers}))
+                raise
 
     def _upload(self, inputs: Mapping[int, Array | Span]) -> None:
         copies = []

@@ -1,7 +1,7 @@
 """What a Net learns from failed compilations and from fp16 overflows."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Lessons:
             if (message := failures.get(dispatch.shader)) is None:
                 continue
             if self.portable.issuperset(dispatch.layers):
-                self._refuse(refused, dispatch.layers, f"its kernel did not compile: {message}")
+                refused.update(dict.fromkeys(dispatch.layers, f"its kernel did not compile: {message}"))
             else:
                 logger.warning("%s tries its portable kernel: %s", self._name(dispatch.layers[0]), message)
                 portable.update(dispatch.layers)
@@ -58,10 +58,7 @@ class Lessons:
                 )
             )
         if self.widened.issuperset(layers):
-            # Their result goes into another layer's fp16 memory, as with Concat. Its owner is among their readers.
-            layers |= self._readers(self.widened)
-        if self.widened.issuperset(layers):
-            self.refused = self._refuse(dict(self.refused), overflowed, "it overflows fp16")
+            self.refused = {**self.refused, **dict.fromkeys(overflowed, "it overflows fp16")}
         self.widened |= layers
         self.count += 1
         return True
@@ -71,15 +68,6 @@ class Lessons:
         while self._warnings:
             warning = self._warnings.pop(0)
             warn(str(warning), type(warning))
-
-    @staticmethod
-    def _refuse(refused: dict[int, str], layers: Iterable[int], reason: str) -> dict[int, str]:
-        refused.update(dict.fromkeys(layers, reason))
-        return refused
-
-    def _readers(self, layers: frozenset[int]) -> set[int]:
-        tops = {blob for index in layers for blob in self._graph.layers[index].tops}
-        return {index for index, layer in enumerate(self._graph.layers) if not tops.isdisjoint(layer.bottoms)}
 
     def _name(self, layer: int) -> str:
         return describe(self._graph.layers[layer])

@@ -3,15 +3,15 @@
 import struct
 import threading
 from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from ..core.errors import DeviceError, OutOfMemoryError, ShaderError, UsageError
 from . import disk_cache
-from .compiler import core_count, find_compiler
-from .context import Context, Scope
+from .compiler import find_compiler
+from .context import ClosedError, Context, Scope
 from .driver import DeviceLostError, Handle, Status, vk
+from .parallel import for_each
 from .program import FIRST_OPERAND_BINDING, FLAGS_BINDING, SIZES_BINDING, Access, Shader
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ class Pipeline:
         stage = vk.struct(
             "PipelineShaderStageCreateInfo",
             pNext=required_size,
-            flags=vk.PIPELINE_SHADER_STAGE_CREATE_REQUIRE_FULL_SUBGROUPS_BIT if full else 0,
+            flags=vk.PIPELINE_SHADER_STAGE_CREATE_REQUIRE_FULL_SUBGROUPS_BIT_EXT if full else 0,
             stage=vk.SHADER_STAGE_COMPUTE_BIT,
             module=module,
             pName=b"main",
@@ -150,14 +150,13 @@ class PipelineCache:
             try:
                 with context:
                     pipelines[shader] = Pipeline(context, shader, spirv[shader.source], driver_cache.handle)
-            except (OutOfMemoryError, DeviceLostError):
+            except (OutOfMemoryError, DeviceLostError, ClosedError):
                 raise
             except DeviceError as error:
                 failures[shader] = f"the driver cannot compile {shader.name}: {error}"
 
         driver_cache = _DriverCache(context)
-        with ThreadPoolExecutor(core_count()) as pool:
-            list(pool.map(create, [shader for shader in shaders if shader not in failures]))
+        for_each(create, (shader for shader in shaders if shader not in failures))
         driver_cache.save()
         if failures:
             raise PipelineError(next(iter(failures.values())), failures)

@@ -19,7 +19,7 @@ from ..core.spec import Array, Spec
 from ..cpu.runner import NumpyBackend
 from .allocator import VkAllocator, VkStagingAllocator
 from .compiler import find_compiler
-from .context import Context
+from .context import ClosedError, Context
 from .device import VulkanDevice, get_gpu_device
 from .driver import DeviceLostError, vk
 from .executable import Executable, Outcome, Resources, staging_bytes
@@ -126,6 +126,8 @@ class VulkanBackend:
                 try:
                     with self.device.context() as context:
                         return self._run_until_clean(context, run)
+                except ClosedError:
+                    continue  # by destroy_gpu_instance() in another thread
                 except DeviceLostError as error:
                     in_flight = self._name_layers(run)
                     self.close()

@@ -5,14 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..core.errors import UsageError
+from ..core.errors import DeviceError, UsageError
 from ..core.spec import Array, Spec
 from . import transfer
 from .allocator import VkAllocator
 from .commands import Commands, run_once
 from .context import Context, Scope
 from .device import VulkanDevice, get_gpu_device
-from .driver import DeviceLostError
 from .memory import Image, Span
 from .memory_plan import aligned
 from .program import Format
@@ -102,7 +101,7 @@ class DeviceTensor:
         if self._scope is None:
             raise UsageError(f"this {type(self).__name__} is empty")
         if self._scope.context.closed:
-            raise DeviceLostError(f"this {type(self).__name__} went with its device, which was lost or destroyed")
+            raise DeviceError(f"this {type(self).__name__} went with its device, which was lost or destroyed")
         return self._scope.context
 
     def lives_in(self, context: Context) -> bool:
