@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .device import VulkanDevice
 
 LARGEST_DRIVER_CACHE = 64 << 20
+REQUIRE_FULL_SUBGROUPS = 2  # a VkPipelineShaderStageCreateFlagBits that the binding lacks
 
 
 class PipelineError(ShaderError):
@@ -89,7 +90,7 @@ class Pipeline:
         stage = vk.struct(
             "PipelineShaderStageCreateInfo",
             pNext=required_size,
-            flags=vk.PIPELINE_SHADER_STAGE_CREATE_REQUIRE_FULL_SUBGROUPS_BIT_EXT if full else 0,
+            flags=REQUIRE_FULL_SUBGROUPS if full else 0,
             stage=vk.SHADER_STAGE_COMPUTE_BIT,
             module=module,
             pName=b"main",
