@@ -24,7 +24,7 @@ CASES: list[Case] = [
     *(Case("Softmax", [Input(shape, -4, 4)], {"axis": axis, "fixbug0": 1}) for shape, axis in EVERY_AXIS),
     Case("Softmax", [(3, 8, 16)], {"axis": -1, "fixbug0": 1}, batch=3),
     Case("Softmax", [(7, 2, 3)], {"axis": -3, "fixbug0": 1}, batch=2),
-    Case("Softmax", [Input((3, 5), 90, 100)], {"axis": 1, "fixbug0": 1}, discontinuous=True),
+    Case("Softmax", [Input((3, 5), 90, 100)], {"axis": 1, "fixbug0": 1}),
     Case("Softmax", [(5003,)]),
     Case("Softmax", [(1301, 3)]),
     Case("Softmax", [(1, 1, 1)]),
