@@ -15,7 +15,7 @@ from .context import Context, Scope
 from .descriptors import Resource, create_sets
 from .driver import DeviceLostError, Handle, vk
 from .memory import ALIGNMENT, Image, Span, vk_format
-from .memory_plan import FLAG_COPIES, MemoryPlan, aligned, plan_memory
+from .memory_plan import FLAG_COPIES, MemoryPlan, aligned, plan_memory, viewed_bytes
 from .pipeline import PipelineCache
 from .program import Access, Binding, Dispatch, Program, Storage, View
 from .schedule import Touch, cut_submissions
@@ -138,21 +138,25 @@ class Executable:
         if isinstance(place, Span) and binding.quads != storage.quads:
             quad_bytes = storage.format.quad_bytes
             place = place.part(binding.first_quad * quad_bytes, binding.quads * quad_bytes)
-        if self._guard_bytes and isinstance(place, Span):
-            place = self._reaching_guard(place, binding)
+        if isinstance(place, Span) and binding.first_quad + binding.quads == storage.quads:
+            place = place.part(0, place.size + self._overhang(binding))
         if not storage.constant:
             touches.append(touch(place, binding.writes))
         if isinstance(place, Image) or binding.access is Access.BUFFER:
             return place
         return place, vk_format(storage.format)
 
-    def _reaching_guard(self, span: Span, binding: Binding) -> Span:
-        """Stretch a writer's range over the guard, as some drivers drop a stray store that others would make."""
-        is_last = binding.first_quad + binding.quads == binding.storage.quads
-        fits = span.size + GUARD_BYTES <= self.context.capabilities.max_storage_range
-        if binding.writes and binding.access is Access.BUFFER and is_last and fits:
-            return span.part(0, span.size + GUARD_BYTES)
-        return span
+    def _overhang(self, binding: Binding) -> int:
+        """Return the bytes by which a binding at the end of its storage reaches into the room after it."""
+        capabilities, storage = self.context.capabilities, binding.storage
+        size = binding.quads * storage.format.quad_bytes
+        if binding.access is Access.BUFFER:
+            # A writer's range covers the guard, as some drivers drop a stray store that others would make.
+            extra, limit = self._guard_bytes * binding.writes, capabilities.max_storage_range
+        else:
+            extra = viewed_bytes(storage.nbytes) - storage.nbytes
+            limit = capabilities.max_texel_elements * storage.format.quad_bytes
+        return extra if size + extra <= limit else 0
 
     def _bind(self, step: int, dispatch: Dispatch, memory: MemoryPlan) -> tuple[list[Resource], list[Touch]]:
         sizes = self._sizes.part(memory.sizes_offsets[dispatch.sizes], aligned(max(1, len(dispatch.sizes)), 16))

@@ -89,7 +89,9 @@ class Block:
     def _allocate(self, images: bool, mapped: bool) -> None:
         device, size = self.context.handle, self.size
         if not images:
-            self.buffer, requirements = create_buffer(self.scope, size)
+            # lavapipe compiles a kernel anew for a texel buffer in a VkBuffer whose size is a power of two.
+            padded = size + ALIGNMENT * (size.bit_count() == 1 and size < self.context.capabilities.max_allocation)
+            self.buffer, requirements = create_buffer(self.scope, padded)
             size = requirements.size
         info = vk.struct("MemoryAllocateInfo", allocationSize=size, memoryTypeIndex=self.memory_type)
         memory = vk.output("VkDeviceMemory", vk.AllocateMemory, device, info, vk.NULL)

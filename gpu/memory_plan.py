@@ -40,6 +40,14 @@ def aligned(size: int, alignment: int) -> int:
     return -(-size // alignment) * alignment
 
 
+def viewed_bytes(size: int) -> int:
+    """Return the range for a texel view of this many bytes, for which every buffer leaves room.
+
+    lavapipe takes bits 8 to 15 of the range for a count of mip levels, and compiles a kernel anew when they are zero.
+    """
+    return size if size & 0xFF00 else size + 256
+
+
 def lifetimes(program: Program) -> dict[Storage, Life]:
     """Return the life of every storage, constants included, in order of birth."""
     first = {view.storage: -1 for view in program.inputs.values()}
@@ -105,6 +113,11 @@ def share_images(lives: Mapping[Storage, Life]) -> tuple[dict[Storage, int], lis
     return owners, shapes
 
 
+def _off_powers_of_two(shape: ImageShape, limit: int) -> ImageShape:
+    """lavapipe compiles a kernel anew for an image whose height is a power of two."""
+    return shape._replace(height=min(max(3, shape.height + (shape.height.bit_count() == 1)), limit))
+
+
 @dataclass
 class MemoryPlan:
     """The memory of one program, apart from its constants."""
@@ -131,9 +144,14 @@ def plan_memory(program: Program, capabilities: Capabilities, guard_bytes: int =
     lives = {storage: life for storage, life in everything.items() if not storage.constant}
     # Whole cache lines keep one kernel's threads from sharing a line with another blob.
     step = max(alignment, 64)
-    sizes = {storage: aligned(storage.nbytes + guard_bytes, step) for storage in lives if not storage.image_width}
+    sizes = {
+        storage: aligned(viewed_bytes(storage.nbytes) + guard_bytes, step)
+        for storage in lives
+        if not storage.image_width
+    }
     places, arenas = pack_arenas(sizes, lives, min(LARGEST_ARENA, capabilities.max_allocation))
     image_of, images = share_images({storage: life for storage, life in lives.items() if storage.image_width})
+    images = [_off_powers_of_two(shape, capabilities.max_image_size) for shape in images]
     sizes_offsets: dict[bytes, int] = {}
     sizes_bytes = 0
     for dispatch in program.dispatches:

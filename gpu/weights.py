@@ -8,7 +8,7 @@ from . import transfer
 from .allocator import VkAllocator
 from .context import Context, Scope
 from .memory import ALIGNMENT, Image, Span
-from .memory_plan import ImageShape, aligned
+from .memory_plan import ImageShape, aligned, viewed_bytes
 from .program import Storage
 
 
@@ -36,7 +36,11 @@ class WeightStore:
     def acquire(self, scope: Scope, storages: Sequence[Storage], staging: VkAllocator) -> dict[Storage, Span | Image]:
         """Return the place of each constant, which stays there for the life of `scope`."""
         keys = {storage: identity(storage) for storage in storages}
-        missing = {key: aligned(each.nbytes, ALIGNMENT) for each, key in keys.items() if key not in self._residents}
+        missing = {
+            key: aligned(viewed_bytes(each.nbytes), ALIGNMENT)
+            for each, key in keys.items()
+            if key not in self._residents
+        }
         upcoming = sum(missing.values())
         places = {}
         # Largest first: the host's passing copies are then at their largest while the device holds the least.
@@ -61,7 +65,7 @@ class WeightStore:
                 image = self._allocator.image(scope, *ImageShape.of(storage))
                 transfer.write_image(self.context, image, data, staging)
                 return _Resident(image, scope)
-            span = self._allocator.buffer(scope, storage.nbytes, upcoming)
+            span = self._allocator.buffer(scope, viewed_bytes(storage.nbytes), upcoming).part(0, storage.nbytes)
             transfer.write(span, data, staging)
             return _Resident(span, scope)
         except BaseException:
