@@ -1,0 +1,101 @@
+"""`vkncnn compare`: the first layer at which Vulkan departs from numpy, and what mends it."""
+
+import shlex
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ...core.spec import Shape
+from .. import options
+from ..console import format_shape, print_json, print_table, say
+from ..diagnosis import Diagnosis
+from ..inputs import Conversion, named_inputs, random_inputs, read_input, wanted_blobs
+from ..recipe import Recipe, device_name
+
+
+@click.command()
+@options.model_argument
+@click.argument("source", required=False, type=options.FILE, metavar="[INPUT]")
+@options.input_option
+@options.shape_option
+@options.extract_option
+@options.picture_options
+@click.option(
+    "--tolerance", type=click.FloatRange(0), metavar="X", help="The relative error allowed.  [default: by precision]"
+)
+@options.recipe_options("vulkan")
+@options.json_option
+def compare(
+    model: Path,
+    source: Path | None,
+    named_files: Sequence[tuple[str, Path]],
+    shapes: Sequence[tuple[str, Shape]],
+    extract: Sequence[str],
+    conversion: Conversion,
+    tolerance: float | None,
+    recipe: Callable[[Path], Recipe],
+    as_json: bool,
+) -> int:
+    """Find the layer where Vulkan departs from numpy.
+
+    Prints each layer's error, names the first that departs, and tries options and featmasks until one mends the
+    outputs. The status is 1 on a mismatch. Inputs that are not given are random.
+
+    \b
+    Example:
+      vkncnn compare model.param photo.png --precision fp16-arithmetic
+    """
+    plan = recipe(model).on_vulkan()
+    with plan.load() as net:
+        graph = net.graph
+        wanted = wanted_blobs(graph, extract)
+        inputs = named_inputs(graph, named_files, conversion)
+        if source:
+            inputs |= read_input(graph, source, conversion, inputs)
+        if shapes or not graph.computable(inputs).issuperset(wanted):
+            inputs |= random_inputs(graph, shapes, wanted, list(inputs))
+        diagnosis = Diagnosis(plan, net, inputs, wanted, tolerance)
+        culprit = diagnosis.culprit()
+        remedy = None if culprit is None else diagnosis.remedy(graph.layers[culprit])
+        report = {
+            "device": device_name(net),
+            "tolerance": diagnosis.yardstick.tolerance,
+            "agrees": culprit is None,
+            "outputs": diagnosis.output_errors,
+            "layers": [row._asdict() for row in diagnosis.rows.values()],
+            "first_departure": None if culprit is None else graph.layers[culprit].name,
+            "remedy": remedy and remedy._asdict(),
+        }
+    if as_json:
+        print_json(report)
+    else:
+        _show(report)
+    return 0 if report["agrees"] else 1
+
+
+def _show(report: dict[str, Any]) -> None:
+    tolerance = report["tolerance"]
+    print_table(
+        ["layer", "type", "shape", "device", ">largest", ">error", ""],
+        [
+            (
+                *(row["name"], row["type"], format_shape(row["shape"]), row["device"]),
+                *(f"{row['largest']:.3g}", f"{row['error']:.1e}", "departs" if row["error"] > tolerance else ""),
+            )
+            for row in report["layers"]
+        ],
+    )
+    say()
+    for name, error in report["outputs"].items():
+        say(f"Output {name}: error {error:.1e}")
+    if report["agrees"]:
+        say(f"{report['device']} agrees with numpy, within {tolerance:g}.")
+        return
+    say(f"{report['device']} differs from numpy by more than {tolerance:g}.")
+    say(f"The first layer that departs is {report['first_departure']}.")
+    if remedy := report["remedy"]:
+        say(f"This mends it: {shlex.join(remedy['arguments'])} ({remedy['elsewhere']})")
+    else:
+        say("No option or featmask mends it. Use --device cpu, and report it with `vkncnn probe --conformance`.")
