@@ -32,6 +32,9 @@ class Layer:
     support_image_storage = False
     support_vulkan_packing = False
     support_vulkan_any_packing = False
+    # Whether an input may be other than float32, and whether it may have no values. If not, `infer` never sees one.
+    takes_any_type = True
+    takes_empty = True
 
     def __init__(self) -> None:
         self.name = ""

@@ -24,6 +24,8 @@ class Operator(Layer):
     params: ClassVar[dict[str, Param]] = {}
     # The least and the most inputs; None is any number.
     arity: ClassVar[tuple[int, int | None]] = (1, 1)
+    takes_any_type = False
+    takes_empty = False
 
     def __init_subclass__(cls) -> None:
         members = (member for base in reversed(cls.__mro__) for member in vars(base).items())
