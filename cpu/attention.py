@@ -223,7 +223,8 @@ class MultiHeadAttention(Attention):
             scales = [packing.read_scales(mb, *shape) for shape in shapes]
             for dense, (_, columns), block_scales in zip(projections, shapes, scales, strict=True):
                 input_scales = mb.floats(columns) if packing.has_input_scales else None
-                dense.weight = packing.decoded(dense.weight, columns, block_scales, input_scales)
+                decoded = packing.decoded(dense.weight, columns, block_scales, input_scales)
+                dense.weight, dense.rounding = decoded.weight, decoded.rounding
         elif self.int8:
             for dense, count in zip(projections, (embed, embed, embed, 1), strict=True):
                 dense.scales = mb.scales(count).repeat(len(dense.weight) // count)

@@ -14,6 +14,7 @@ from ..core.datareader import release_pages
 from ..core.spec import Array, Shape
 from .threads import FLOPS_A_PASS, even_slices, in_parallel, matmul, threads_for
 from .windows import Pads, extent_of, output_size, padded, windows
+from .workspace import WORKSPACE
 
 # Which samples and which rows of the output.
 Band = tuple[slice, slice]
@@ -177,9 +178,12 @@ def correlate(method: Method, image: Array, pads: Pads, pad_value: float, size: 
     threads = threads_for(pixels * method.flops_a_pixel)
     count = min(-(-pixels * method.values_a_pixel // (BAND_VALUES * threads)) * threads, pixels // method.least_pixels)
     count = count // threads * threads or 1
+    workspace = WORKSPACE.get()
 
     def compute(share: Share) -> None:
-        source = padded(image[share.band[0], share.rows], share.pads, pad_value, planar=method.planar)
+        source = padded(
+            image[share.band[0], share.rows], share.pads, pad_value, planar=method.planar, workspace=workspace
+        )
         band = out[share.band]
         method.apply(source, band)
         finish(band, share.band)

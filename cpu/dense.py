@@ -33,8 +33,22 @@ def for_blas(x: Array) -> Array:
     return x if x.itemsize in x.strides[-2:] else np.ascontiguousarray(x)
 
 
+class BlockRounding(NamedTuple):
+    """What 8-bit block weights do to their input: scale it, and round each block of a row to 255 levels."""
+
+    block: int
+    input_scales: Array | None
+
+    def __call__(self, x: Array) -> Array:
+        rows, columns = x.shape
+        blocks = np.zeros((rows, -(-columns // self.block) * self.block), np.float32)
+        blocks[:, :columns] = x if self.input_scales is None else x * self.input_scales
+        whole, scales = quantize_dynamically(blocks.reshape(rows, -1, self.block), -1)
+        return (whole / scales).reshape(rows, -1)[:, :columns]
+
+
 class BlockFormat(NamedTuple):
-    """Weight-only quantization: rows of packed integers, with a scale for each block of a row."""
+    """Block quantization: rows of packed integers, with a scale for each block of a row."""
 
     bits: int
     block: int
@@ -51,22 +65,20 @@ class BlockFormat(NamedTuple):
         return None
 
     def read_packed(self, mb: ModelBin, rows: int, columns: int) -> Array:
-        packed = mb.weights((rows, -(-columns * self.bits // 8)), int8=True)
-        if packed.dtype != np.int8:
-            raise FormatError("its parameters declare block quantization, but its weights are floats")
-        return packed
+        return mb.raw((rows, -(-columns * self.bits // 8)), np.uint8)
 
     def read_scales(self, mb: ModelBin, rows: int, columns: int) -> Array:
         return mb.scales(rows * -(-columns // self.block)).reshape(rows, -1)
 
-    def decoded(self, packed: Array, columns: int, scales: Array, input_scales: Array | None) -> Array:
-        """Return the float32 matrix. Values are two's complement, packed from the lowest bit up."""
+    def decoded(self, packed: Array, columns: int, scales: Array, input_scales: Array | None) -> "Dense":
+        """Return the matrix in float32. Values are two's complement, packed from the lowest bit up."""
         first_byte, shift = np.divmod(np.arange(columns) * self.bits, 8)
-        octets = packed.view(np.uint8)
-        pairs = octets[:, first_byte] | octets.take(first_byte + 1, axis=1, mode="clip").astype(np.uint16) << 8
+        pairs = packed[:, first_byte] | packed.take(first_byte + 1, axis=1, mode="clip").astype(np.uint16) << 8
         at_top = pairs << (16 - self.bits - shift).astype(np.uint16)
         weight = (at_top.view(np.int16) >> 16 - self.bits) * reciprocal(scales).repeat(self.block, axis=1)[:, :columns]
-        return weight if input_scales is None else weight * input_scales
+        if self.bits == 8:
+            return Dense(weight, rounding=BlockRounding(self.block, input_scales))
+        return Dense(weight if input_scales is None else weight * input_scales)
 
 
 @dataclass(eq=False)
@@ -76,11 +88,18 @@ class Dense:
     weight: Array  # (outputs, inputs)
     bias: Array | None = None
     scales: Array | None = None  # (outputs,)
+    rounding: BlockRounding | None = None
 
     @cached_property
     def matrix(self) -> Array:
         """The weights as BLAS takes them: a view, unless they are int8."""
         return self.weight.astype(np.float32, copy=False).T
+
+    def part(self, index: int, count: int) -> "Dense":
+        """Return one of `count` equal shares of the outputs."""
+        rows = slice(index * len(self.weight) // count, (index + 1) * len(self.weight) // count)
+        bias, scales = (None if vector is None else vector[rows] for vector in (self.bias, self.scales))
+        return Dense(self.weight[rows], bias, scales)
 
     def product(self, x: Array, x_scales: Array | None = None) -> Array:
         """Return the result for rows (..., inputs). If the weights are int8, `x` is already scaled by `x_scales`."""
@@ -93,4 +112,6 @@ class Dense:
 
     def __call__(self, x: Array, scale_axis: int | tuple[int, ...] = -1) -> Array:
         """Return the result. For int8 weights, `x` is quantized by its largest value along `scale_axis`."""
-        return self.product(x) if self.scales is None else self.product(*quantize_dynamically(x, scale_axis))
+        if self.scales is not None:
+            return self.product(*quantize_dynamically(x, scale_axis))
+        return self.product(self.rounding(x) if self.rounding else x)

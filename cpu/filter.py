@@ -10,7 +10,7 @@ import numpy as np
 from ..core.errors import ParamError, ShapeError
 from ..core.modelbin import ModelBin
 from ..core.option import Option
-from ..core.params import Param, param
+from ..core.params import param
 from ..core.spec import Array, Shape
 from .dense import float_weights
 from .fused_activation import Activated
@@ -49,10 +49,6 @@ class Filter(Activated):
     declared_pads: Pads  # as in the file, so perhaps SAME_UPPER or SAME_LOWER
     weight: Array  # (num_output, inputs / groups, *kernel)
     bias: Array | None = None
-
-    def __init_subclass__(cls) -> None:
-        bases = reversed(cls.__mro__)
-        cls.params = {name: value for base in bases for name, value in vars(base).items() if isinstance(value, Param)}
 
     @property
     def groups(self) -> int:

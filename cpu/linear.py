@@ -14,7 +14,7 @@ from ..core.option import Option
 from ..core.params import param
 from ..core.registry import register
 from ..core.spec import Array, Shape
-from .dense import BlockFormat, Dense, float_weights, for_blas, int8_weights
+from .dense import BlockFormat, BlockRounding, Dense, float_weights, for_blas, int8_weights
 from .fused_activation import Activated
 from .int8 import quantize, quantize_dynamically, reciprocal
 from .threads import matmul
@@ -127,6 +127,7 @@ class Gemm(Operator):
     c: Array | None = None  # two axes, which broadcast to (M, N)
     a_scales: Array | None = None  # (M, 1), where `a` is int8
     b_scale: Array | None = None  # (1, 1), where `b` is int8
+    rounding: BlockRounding | None = None  # of A
 
     @property
     def int8(self) -> bool:
@@ -171,7 +172,8 @@ class Gemm(Operator):
         if self.block_format:
             scales = self.block_format.read_scales(mb, n, k)
             input_scales = mb.floats(k) if self.block_format.has_input_scales else None
-            self.b = self.block_format.decoded(packed, k, scales, input_scales).T
+            decoded = self.block_format.decoded(packed, k, scales, input_scales)
+            self.b, self.rounding = decoded.weight.T, decoded.rounding
         if self.int8 and self.constantA:
             self.a_scales = mb.scales(m).reshape(m, 1)
         if self.int8 and self.constantB:
@@ -226,6 +228,8 @@ class Gemm(Operator):
 
         given_a, given_b, given_c = self.operands(inputs)
         a, b = matrix(given_a, self.a, self.transA), matrix(given_b, self.b, self.transB)
+        if self.rounding:
+            a = self.rounding(a)
         y = self.int8_product(a, b) if self.int8 else matmul(for_blas(a), for_blas(b))
         c = self.c if given_c is None else given_c.reshape(self.c_matrix_shape(given_c.shape, *y.shape))
         if c is not None:

@@ -14,6 +14,7 @@ from ..core.option import Option
 from ..core.params import param
 from ..core.registry import register
 from ..core.spec import Array, Shape
+from .activations import sigmoid
 from .dense import Dense, float_weights, int8_weights
 
 
@@ -24,16 +25,11 @@ class Direction(IntEnum):
 
 
 class Cell(NamedTuple):
-    """The weights of one direction. The gates of `input` and `hidden` lie one after another along their outputs."""
+    """The weights that one direction uses at each step."""
 
     reverse: bool
-    input: Dense
     hidden: Dense
     projection: Dense | None
-
-
-def sigmoid(x: Array) -> Array:
-    return 1 / (1 + np.exp(-x))
 
 
 class Recurrent(Operator):
@@ -47,6 +43,10 @@ class Recurrent(Operator):
     direction = param(2, 0, low=min(Direction), high=max(Direction))
     int8_scale_term = param(8, 0)
 
+    # The outputs of these go by direction, then by gate, then by unit.
+    input: Dense
+    hidden: Dense
+    projection: Dense | None = None
     cells: list[Cell]
 
     @property
@@ -78,30 +78,32 @@ class Recurrent(Operator):
             )
 
     def biases(self, rows: Array) -> tuple[Array, Array | None]:
-        """Share the file's (bias_rows, units) between the input and the hidden product."""
+        """Share the file's (directions, bias_rows, units) between the input and the hidden product."""
         return rows.ravel(), None
 
     def load_weights(self, mb: ModelBin) -> None:
-        def read(columns: int) -> Array:
+        def read(columns: int) -> Dense:
             shape = (self.directions * self.gates * self.units, columns)
-            return mb.weights(shape, int8=True) if self.int8_scale_term else float_weights(mb, shape)
+            return Dense(mb.weights(shape, int8=True) if self.int8_scale_term else float_weights(mb, shape))
 
-        def by_direction(weight: Array, biases: Sequence[Array | None]) -> list[Dense]:
-            scales: Sequence[Array | None] = [None] * self.directions
-            if self.int8_scale_term:
-                all_scales = mb.scales(len(weight))
-                weight, scales = int8_weights(weight, all_scales), np.split(all_scales, self.directions)
-            return list(map(Dense, np.split(weight, self.directions), biases, scales))
-
-        input_weight = read(self.num_input)
+        self.input = read(self.num_input)
         bias = float_weights(mb, (self.directions, self.bias_rows, self.units))
-        hidden_weight = read(self.num_output)
-        projections: Sequence[Dense | None] = [None] * self.directions
+        self.hidden = read(self.num_output)
+        self.input.bias, self.hidden.bias = self.biases(bias)
         if self.units != self.num_output:
-            projections = list(map(Dense, float_weights(mb, (self.directions, self.num_output, self.units))))
-        input_biases, hidden_biases = zip(*map(self.biases, bias), strict=True)
-        inputs, hiddens = by_direction(input_weight, input_biases), by_direction(hidden_weight, hidden_biases)
-        self.cells = list(map(Cell, (self.direction == Direction.REVERSE, True), inputs, hiddens, projections))
+            self.projection = Dense(float_weights(mb, (self.directions * self.num_output, self.units)))
+        if self.int8_scale_term:
+            for dense in (self.input, self.hidden):
+                dense.scales = mb.scales(len(dense.weight))
+                dense.weight = int8_weights(dense.weight, dense.scales)
+        self.cells = [
+            Cell(
+                index > 0 or self.direction == Direction.REVERSE,
+                self.hidden.part(index, self.directions),
+                self.projection.part(index, self.directions) if self.projection else None,
+            )
+            for index in range(self.directions)
+        ]
 
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
         sequence, *states = shapes
@@ -133,11 +135,11 @@ class Recurrent(Operator):
         for state, given in zip(states, values[1:], strict=False):
             state[...] = given.reshape(len(given), self.directions, -1)
         result = np.empty((batch, length, self.directions, self.num_output), np.float32)
+        from_input = self.input(sequence).reshape(len(sequence), length, self.directions, -1)
         for index, cell in enumerate(self.cells):
-            from_input = cell.input(sequence)
             current = tuple(state[:, index] for state in states)
             for time in reversed(range(length)) if cell.reverse else range(length):
-                current = self.step(cell, from_input[:, time], *current)
+                current = self.step(cell, from_input[:, time, index], *current)
                 result[:, time, index] = current[0]
             for state, last in zip(states, current, strict=True):
                 state[:, index] = last
@@ -189,7 +191,7 @@ class GRU(Recurrent):
     bias_rows = 4
 
     def biases(self, rows: Array) -> tuple[Array, Array | None]:
-        return rows[:3].ravel(), np.concatenate([np.zeros(2 * self.units, np.float32), rows[3]])
+        return rows[:, :3].ravel(), np.concatenate([np.zeros_like(rows[:, :2]), rows[:, 3:]], axis=1).ravel()
 
     def step(self, cell: Cell, from_input: Array, *states: Array) -> tuple[Array, ...]:
         (hidden,) = states

@@ -75,7 +75,7 @@ class NumpyBackend:
     def run(self, job: Job) -> Result:
         prime_heap()
         values = {blob: x if isinstance(x, np.ndarray) else x.download() for blob, x in job.known.items()}
-        with running():
+        with running(job.option):
             plan = self._plan(frozenset((blob, Spec.of(x)) for blob, x in values.items()), job.layers, job.wanted)
             for step, expiring in zip(plan.steps, plan.expiring, strict=True):
                 outputs = self._run_step(step, [values[blob] for blob in step.bottoms], plan, job.option)
@@ -83,9 +83,8 @@ class NumpyBackend:
                     values.setdefault(blob, output)  # a blob that was fed keeps its value
                 for blob in expiring:
                     del values[blob]
-        # A layer may return a view of an input or of its weights, so results are copies.
-        results = {blob: np.array(values[plan.origins.get(blob, blob)], order="C") for blob in job.wanted}
-        return Result({**results}, dict(plan.placements))
+        results = {blob: values[plan.origins.get(blob, blob)] for blob in job.wanted}
+        return Result({blob: _unshared(value, job) for blob, value in results.items()}, dict(plan.placements))
 
     def estimate_memory(
         self, known: Mapping[int, Spec], layers: tuple[int, ...], wanted: frozenset[int], option: Option
@@ -116,6 +115,13 @@ class NumpyBackend:
             return step.run(inputs, option)
         except MemoryError as error:
             raise OutOfMemoryError(f"{describe(layer)} ran out of memory: {error}") from None
+
+
+def _unshared(value: Array, job: Job) -> Array:
+    """Copy a result that is a view of an input or of weights, which are read-only."""
+    inputs = (known for known in job.known.values() if isinstance(known, np.ndarray))
+    shared = not value.flags.writeable or any(np.may_share_memory(value, known) for known in inputs)
+    return value.copy("K") if shared else value
 
 
 def _arrays(attributes: Iterable[object]) -> Iterator[Array]:

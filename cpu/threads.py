@@ -16,7 +16,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from ..core.option import Option
 from ..core.spec import Array
+from .workspace import WORKSPACE, Workspace
 
 Part = TypeVar("Part")
 
@@ -168,14 +170,15 @@ class _BlasLimit:
 
 
 @contextmanager
-def running() -> Iterator[None]:
-    """The setting in which layers run: BLAS on one thread, and no floating-point warnings."""
-    allowed = _allowance.threads
+def running(option: Option) -> Iterator[None]:
+    """The setting in which layers run: a workspace, BLAS on one thread, and no floating-point warnings."""
+    allowed, outer = _allowance.threads, WORKSPACE.set(Workspace(option.workspace_allocator))
     try:
         with _blas_limit, np.errstate(all="ignore"):
             yield
     finally:
         _allowance.threads = allowed
+        WORKSPACE.reset(outer)
 
 
 def _after_fork() -> None:

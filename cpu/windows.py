@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from ..core.errors import ShapeError
 from ..core.spec import Array, Shape
+from .workspace import Workspace
 
 # (before, after) for each spatial axis, outermost first.
 Pads = tuple[tuple[int, int], ...]
@@ -66,7 +67,9 @@ def output_size(size: Shape, pads: Pads, extent: Shape, stride: Shape) -> Shape:
     return tuple((n - span) // step + 1 for n, span, step in zip(room, extent, stride, strict=True))
 
 
-def padded(image: Array, pads: Pads, value: float = 0.0, *, planar: bool = False) -> Array:
+def padded(
+    image: Array, pads: Pads, value: float = 0.0, *, planar: bool = False, workspace: Workspace | None = None
+) -> Array:
     """Return the image as dense float32 inside a constant border, copying it only if need be.
 
     If `planar`, the memory holds one channel after another.
@@ -78,10 +81,10 @@ def padded(image: Array, pads: Pads, value: float = 0.0, *, planar: bool = False
         return np.ascontiguousarray(image, np.float32)
     batch, *size, channels = image.shape
     room = padded_size(tuple(size), pads)
+    shape = (batch, channels, *room) if planar else (batch, *room, channels)
+    result = workspace.array(shape) if workspace else np.empty(shape, np.float32)
     if planar:
-        result = channels_last(np.empty((batch, channels, *room), np.float32), rank)
-    else:
-        result = np.empty((batch, *room, channels), np.float32)
+        result = channels_last(result, rank)
     inside = [slice(None)]
     for n, (before, after) in zip(size, pads, strict=True):
         if before:

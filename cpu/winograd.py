@@ -5,43 +5,25 @@ A tile of m x m outputs is A (G g G' * B d B') A' for a kernel g and the (m + 2)
 
 from functools import cache
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.polynomial import polyfromroots, polyval
 
 from ..core.option import Option
 from ..core.spec import Array, Shape
 from .correlation import Geometry, Method
 from .threads import matmul
 from .windows import strided
+from .winograd_matrices import POINTS, Transforms, transforms
 
-# Where the polynomials are evaluated, beside infinity. Small points and their reciprocals round least.
-POINTS = {2: (0, 1, -1), 4: (0, 0.625, -0.625, 1.5, -1.5), 6: (0, 1, -1, 2, -2, 0.5, -0.5)}
 # Costs, in multiply-adds of a large product: transforming one value, and fetching one weight from memory.
 TRANSFORM_COST = 24
 WEIGHT_COST = 14
 LEAST_TILES = 24
 
 
-class Transforms(NamedTuple):
-    kernel: Array  # G
-    input: Array  # B
-    output: Array  # A
-
-
 @cache
-def transforms(tile: int) -> Transforms:
-    """Derive the matrices as Cook and Toom do: evaluate at the points, multiply, and interpolate."""
-    points = np.array(POINTS[tile], float)
-
-    def evaluation(terms: int) -> Array:
-        return np.vstack([np.vander(points, terms, increasing=True), np.eye(terms)[-1]])
-
-    bases = [polyfromroots(np.delete(points, index)) for index in range(len(points))]
-    lagrange = [np.append(basis / polyval(point, basis), 0) for point, basis in zip(points, bases, strict=True)]
-    matrices = evaluation(3), np.array([*lagrange, polyfromroots(points)]), evaluation(tile).T
-    return Transforms(*(np.ascontiguousarray(matrix, np.float32) for matrix in matrices))
+def float_transforms(tile: int) -> Transforms:
+    return Transforms(*(np.ascontiguousarray(matrix, np.float32) for matrix in transforms(tile)))
 
 
 def best_tile(geometry: Geometry, batch: int, size: Shape, opt: Option) -> int:
@@ -67,12 +49,12 @@ class Winograd(Method):
         self.least_pixels = LEAST_TILES * tile**2
 
     def arranged(self, weight: Array) -> Array:
-        g = transforms(self.tile).kernel
+        g = float_transforms(self.tile).kernel
         taps = np.ascontiguousarray(weight.transpose(2, 3, 1, 0)).reshape(9, -1)
         return matmul(np.kron(g, g), taps).reshape(-1, self.geometry.inputs, self.geometry.outputs)
 
     def apply(self, source: Array, out: Array) -> None:
-        _, b, a = transforms(self.tile)
+        b, _, a = float_transforms(self.tile)
         m, n = a.shape
         batch, height, width, inputs = source.shape
         down, across, outputs = (height - 2) // m, (width - 2) // m, self.geometry.outputs

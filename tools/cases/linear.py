@@ -6,6 +6,7 @@ from ...core.spec import Shape
 from .case import Case, ParamValue
 
 M, N, K = 7, 13, 11
+BLOCK_ROUNDING = "8-bit block weights round their input block by block"
 
 
 def inner_product(shape: Shape, inputs: int = 0, *, batch: int = 1, **params: ParamValue) -> Case:
@@ -15,7 +16,9 @@ def inner_product(shape: Shape, inputs: int = 0, *, batch: int = 1, **params: Pa
 
 def gemm(*inputs: Shape, batch: int = 1, **params: ParamValue) -> Case:
     sizes = {"constantM": M, "constantN": N, "constantK": K}
-    return Case("Gemm", inputs, sizes | params, batch=batch, discontinuous=params.get("quantize_term") in (1, 2))
+    term = params.get("quantize_term")
+    host_only = BLOCK_ROUNDING if term in range(800, 900) else ""
+    return Case("Gemm", inputs, sizes | params, batch=batch, discontinuous=term in (1, 2), host_only=host_only)
 
 
 def einsum(equation: str, *inputs: Shape, batch: int = 1) -> Case:

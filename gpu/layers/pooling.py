@@ -1,0 +1,112 @@
+"""Pooling of every rank. Small windows take one kernel; large ones go axis by axis, and global ones in stages."""
+
+from collections.abc import Sequence
+from math import isqrt, prod
+from typing import NamedTuple
+
+from ...core.spec import Shape
+from ...cpu.pooling import Pooling, Pooling1D, Pooling3D, PoolingND
+from ...cpu.windows import image_shape
+from ..plan.builder import Builder
+from ..plan.device_classes import MAX_LOOPS
+from ..plan.lowering import lowers
+from ..plan.values import Kernel, Pending, Unsupported, Value
+from ..plan.views import ceil_div
+from ..program import Format, View
+
+CHANNELS = 1
+AXES = 3
+# A larger window is not unrolled. If it overlaps its neighbours, it is also cheaper one axis at a time.
+SMALL_WINDOW = 16
+# A thread of a global pooling takes at most this many pixels.
+PIXELS_A_STAGE = 256
+MAX_COORDINATE = 1 << 31
+
+
+class Axis(NamedTuple):
+    """The windows along one axis, in the terms of pooling.comp."""
+
+    size: int
+    out: int
+    step: int
+    span: int
+    low: int
+    high: int
+    pad: int = 0
+    parts: int = 1
+
+    @classmethod
+    def untouched(cls, size: int) -> "Axis":
+        return cls(size, size, 1, 1, 0, size)
+
+    @property
+    def taps(self) -> int:
+        """The most input pixels in a window."""
+        return min(ceil_div(self.span, self.parts) + (self.span % self.parts > 0), self.size)
+
+
+def pooled(
+    builder: Builder, image: Value, axes: Sequence[Axis], averages: bool, gain: float = 1.0, *, unroll: bool = False
+) -> Pending:
+    """Pool a (batch, channels, *size) value with one kernel."""
+    taps = prod(axis.taps for axis in axes)
+    loops = taps * len(axes) + AXES
+    if loops > MAX_LOOPS or any(axis.out * axis.step + axis.span + axis.parts >= MAX_COORDINATE for axis in axes):
+        raise Unsupported("its window is too long for one thread")
+    x = builder.packed(image, CHANNELS)
+    missing = AXES - len(axes)
+    x = View(
+        x.storage,
+        (*x.shape[:2], *(1,) * missing, *x.shape[2:]),
+        (*x.strides[:2], *(0,) * missing, *x.strides[2:]),
+        x.offset,
+    )
+    all_axes = [Axis.untouched(1)] * missing + list(axes)
+    sizes = dict(zip(Axis._fields, zip(*all_axes, strict=True), strict=True))
+    unroll = unroll and prod(sizes["span"]) <= SMALL_WINDOW
+    constants = {"AVERAGES": int(averages), "RANK": len(axes), "ADAPTIVE": int(max(sizes["parts"]) > 1)}
+    constants |= {f"TAPS{index}": axis.span * unroll for index, axis in enumerate(all_axes)}
+    shape = (*x.shape[:2], *(axis.out for axis in axes))
+    kernel = Kernel("pooling", {"x": x}, {**sizes, "gain": gain}, constants, loops=loops, flops=taps * prod(shape))
+    return builder.pending(kernel, shape, CHANNELS)
+
+
+def pooled_globally(builder: Builder, image: Value, averages: bool) -> Pending:
+    """Return (batch, channels, 1). Each stage shortens the run of pixels, so no sum is long."""
+    pixels = prod(image.shape[2:])
+    x = builder.reshape(builder.packed(image, CHANNELS, compact=True), (*image.shape[:2], pixels))
+    covered = 1
+    while (length := x.shape[-1]) > PIXELS_A_STAGE:
+        span = min(isqrt(length) + 1, PIXELS_A_STAGE)
+        count = ceil_div(length, span)
+        stage = pooled(builder, x, [Axis(length, count, span, span, 0, count * span)], averages)
+        x, covered = builder.view(stage, Format.FP32), covered * span
+    # The stages averaged in the zeros that filled their last windows.
+    return pooled(builder, x, [Axis(length, 1, length, length, 0, length)], averages, covered * length / pixels)
+
+
+def axes_of(layer: PoolingND, size: Shape) -> list[Axis]:
+    counts = layer.pooled_size(size)
+    if layer.adaptive_pooling:
+        return [Axis(n, count, n, n, 0, n, parts=count) for n, count in zip(size, counts, strict=True)]
+    geometry = zip(size, counts, layer.stride, layer.kernel, layer.counted(size), layer.padding(size), strict=True)
+    return [Axis(n, count, step, span, *counted, pads[0]) for n, count, step, span, counted, pads in geometry]
+
+
+@lowers(Pooling1D, Pooling, Pooling3D)
+def pooling(builder: Builder, layer: PoolingND, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
+    (x,), (shape,) = inputs, shapes
+    image = builder.reshape(x, (x.shape[0], *image_shape(x.shape[1:], layer.rank)))
+    size = image.shape[2:]
+    if layer.global_pooling or (layer.adaptive_pooling and prod(layer.pooled_size(size)) == 1):
+        return builder.reshape(pooled_globally(builder, image, layer.averages), shape)
+    axes = axes_of(layer, size)
+    taps = prod(axis.taps for axis in axes)
+    overlaps = any(axis.span > axis.step for axis in axes)
+    if taps > (SMALL_WINDOW if overlaps else PIXELS_A_STAGE):
+        for index in reversed(range(1, layer.rank)):
+            alone = [axis if other == index else Axis.untouched(axis.size) for other, axis in enumerate(axes)]
+            image = builder.view(pooled(builder, image, alone, layer.averages), Format.FP32)
+            axes[index] = Axis.untouched(axes[index].out)
+    unroll = not layer.adaptive_pooling and taps <= SMALL_WINDOW
+    return builder.reshape(pooled(builder, image, axes, layer.averages, unroll=unroll), shape)
