@@ -12,10 +12,11 @@ from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Pending, Rows, Unsupported, Value
 from ..program import Storage
+from .activations import activate
 from .depthwise import depthwise
-from .filtering import Window, activated, three_axes
 from .gemm import Product, RightOperand, bias_rows, blob_as_weights, multiply, packed_weights
 from .int8 import dequantized, quantized_input
+from .window import Window, three_axes
 from .winograd import winograd, winograd_tile
 
 
@@ -42,7 +43,7 @@ def convolution(builder: Builder, layer: cpu.ConvolutionND, inputs: Sequence[Val
     )
     if layer.weight_scales is not None:
         y = dequantized(builder, "weight", y, 1, layer.weight_scales * layer.input_scale, layer.bias)
-    y = activated(builder, y, layer.activation)
+    y = activate(builder, layer.activation, y)
     if layer.output_scale is not None:
         y = builder.apply("quantize({0} * {1})", y, layer.output_scale)
     return builder.reshape(y, shapes[0])

@@ -12,10 +12,11 @@ from ..plan.lowering import lowers
 from ..plan.packing import pad_to
 from ..plan.values import Unsupported, Value
 from ..plan.views import ceil_div
+from .activations import activate
 from .convolution import implicit_gemm
 from .depthwise import depthwise
-from .filtering import Window, activated, three_axes
 from .gemm import bias_rows, packed_weights
+from .window import Window, three_axes
 
 
 @lowers(
@@ -40,7 +41,7 @@ def deconvolution(
         y: Value = depthwise(builder, x, layer.weight, layer.bias, window, transposed=True)
     else:
         y = _by_phases(builder, layer, x, window)
-    return builder.reshape(activated(builder, y, layer.activation), shapes[0])
+    return builder.reshape(activate(builder, layer.activation, y), shapes[0])
 
 
 def _by_phases(builder: Builder, layer: cpu.DeconvolutionND, x: Value, window: Window) -> Value:

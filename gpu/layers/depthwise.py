@@ -8,8 +8,8 @@ from ..plan.device_classes import MAX_LOOPS
 from ..plan.packing import pad_to
 from ..plan.values import Kernel, Operand, Pending, Unsupported, Value
 from ..plan.views import ceil_div, quads_of
-from .filtering import Window
 from .gemm import bias_rows
+from .window import Window
 
 STRIP_COLUMNS = 2
 MAX_STRIP_ROWS = 64

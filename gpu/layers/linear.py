@@ -8,7 +8,7 @@ from ...cpu.linear import Gemm, InnerProduct, MatMul, matrix_shape
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Value
-from .filtering import activated
+from .activations import activate
 from .gemm import linear, matmul
 from .int8 import dequantized, quantized_dynamically, quantized_input
 
@@ -24,7 +24,7 @@ def inner_product(builder: Builder, layer: InnerProduct, inputs: Sequence[Value]
     else:
         sums = linear(builder, x, "weight", layer.weight)
         y = dequantized(builder, "weight", sums, -1, layer.weight_scales * layer.input_scale, layer.bias)
-    return activated(builder, y, layer.activation)
+    return activate(builder, layer.activation, y)
 
 
 @lowers(Gemm)

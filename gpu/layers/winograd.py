@@ -14,9 +14,9 @@ from ..plan.builder import Builder
 from ..plan.values import Kernel, Pending, Rows, Value
 from ..plan.views import ceil_div, quads_of
 from ..program import Format, Storage
-from .filtering import Window
 from .gemm import Product, multiply, packed_weights
 from .gemm_tiles import LOAD, STORE, software_cost, tilings
+from .window import Window
 
 TILES = (2, 4, 6)
 LEAST_CHANNELS = 8

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from ...core.spec import Shape
+from ..shader_layer import ShaderLayer
 from .builder import Builder
 from .values import Value
 
@@ -13,6 +14,10 @@ AnyLowering = TypeVar("AnyLowering", bound=Lowering)
 
 # By exact class: a user's subclass may compute something else.
 LOWERINGS: dict[type, Lowering] = {}
+
+
+def lowering_of(layer: object) -> Lowering | None:
+    return LOWERINGS.get(ShaderLayer if isinstance(layer, ShaderLayer) else type(layer))
 
 
 def lowers(*classes: type) -> Callable[[AnyLowering], AnyLowering]:

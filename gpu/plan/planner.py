@@ -8,14 +8,14 @@ from math import prod
 import numpy as np
 
 from ...core.graph import Graph
-from ...core.operator import Operator
+from ...core.registry import LAYERS
 from ...core.spec import Spec
-from .. import layers as _lowerings  # noqa: F401  (fills LOWERINGS)
+from .. import layers as _lowerings  # noqa: F401  (registers them)
 from ..program import Format, Program, Storage, View
 from ..target import Plan, Target
 from . import views
 from .builder import Builder
-from .lowering import LOWERINGS
+from .lowering import lowering_of
 from .values import Known, Pending, Unsupported, Value
 
 
@@ -83,9 +83,9 @@ class _Planner:
             raise Unsupported(self.target.refused[index])
         if not builder.option.use_vulkan_compute:
             raise Unsupported("its featmask turns Vulkan off")
-        lowering = LOWERINGS.get(type(layer))
-        constant = isinstance(layer, Operator) and all(isinstance(self.values.get(b), Known) for b in layer.bottoms)
-        constant = constant and type(layer).__module__.startswith(__name__.partition(".")[0] + ".")
+        lowering = lowering_of(layer)
+        built_in = LAYERS.get(layer.type) is type(layer)
+        constant = built_in and all(isinstance(self.values.get(blob), Known) for blob in layer.bottoms)
         if not (lowering or constant):
             raise Unsupported("it has no Vulkan kernel")
         if not layer.support_vulkan:

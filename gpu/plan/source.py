@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 from ..program import FIRST_OPERAND_BINDING, FLAGS_BINDING, SIZES_BINDING, Access, Format, Shader
 
 Lanes = Literal["aligned", "splat", "shifted", "strided"]
+SHARED_FILES = ("common.glsl", "formats.glsl", "operations.glsl")
 HALF_FORMATS = (Format.FP16, Format.FP16_PACKED)
 
 
@@ -87,9 +88,7 @@ def shader_for(interface: Interface) -> Shader:
         *(f"#define {name} {value}" for name, value in interface.defines),
         *(f"layout(constant_id = {id}) const int {name} = 1;" for id, (name, _) in enumerate(interface.constants)),
         f"layout(binding = {SIZES_BINDING}) uniform Sizes {{ {sizes} }} p;",
-        '#include "common.glsl"',
-        '#include "formats.glsl"',
-        '#include "operations.glsl"',
+        *(f'#include "{name}"' for name in SHARED_FILES),
     ]
     if interface.guarded:
         lines += [f"#define FLAGS_BINDING {FLAGS_BINDING}", '#include "overflow.glsl"']
@@ -99,7 +98,7 @@ def shader_for(interface: Interface) -> Shader:
         accesses += [port.access] * port.pages
     if interface.steps is not None:
         lines += _emit(interface, interface.steps)
-    lines.append(f"#line 1\n{interface.body}" if interface.body else f'#include "{interface.shader}.comp"')
+    lines.append(interface.body or f'#include "{interface.shader}.comp"')
     return Shader(
         interface.shader,
         "\n".join(lines) + "\n",
