@@ -9,10 +9,10 @@ from ...cpu.dense import Dense
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
-from ..plan.values import Value
+from ..plan.values import Unsupported, Value
 from ..program import View
 from .gemm import linear, matmul
-from .int8 import dequantized, quantized_dynamically
+from .int8 import ROUNDS_BY_BLOCKS, dequantized, quantized_dynamically
 from .reduce import exact
 from .reduction import softmax
 
@@ -85,6 +85,8 @@ def _attend(builder: Builder, query: View, key: View, value: View, mask: View | 
 
 
 def _projected(builder: Builder, name: str, projection: Dense, x: Value) -> Value:
+    if projection.rounding:
+        raise Unsupported(ROUNDS_BY_BLOCKS)
     if projection.scales is None:
         return linear(builder, x, name, projection.weight, projection.bias)
     last = len(x.shape) - 1

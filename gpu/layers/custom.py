@@ -65,7 +65,13 @@ def _with_five_axes(shape: Shape) -> Shape:
 @cache
 def _our_names() -> frozenset[str]:
     text = "\n".join((SHADER_FOLDER / name).read_text(encoding="utf-8") for name in (*SHARED_FILES, "overflow.glsl"))
-    return frozenset(re.findall(r"^(?:const )?\w+ (\w+) ?[(=]", text, re.MULTILINE)) | {"emit", "slice", "p", "GROUP"}
+    return frozenset(re.findall(r"^(?:const )?\w+ (\w+) ?[(=]", text, re.MULTILINE)) | {
+        "emit",
+        "slice",
+        "p",
+        "GROUP",
+        "Sizes",
+    }
 
 
 @lru_cache(maxsize=256)

@@ -7,10 +7,10 @@ from ...cpu.int8 import reciprocal
 from ...cpu.linear import Gemm, InnerProduct, MatMul, matrix_shape
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
-from ..plan.values import Value
+from ..plan.values import Unsupported, Value
 from .activations import activate
 from .gemm import linear, matmul
-from .int8 import dequantized, quantized_dynamically, quantized_input
+from .int8 import ROUNDS_BY_BLOCKS, dequantized, quantized_dynamically, quantized_input
 
 
 @lowers(InnerProduct)
@@ -36,6 +36,8 @@ def gemm(builder: Builder, layer: Gemm, inputs: Sequence[Value], shapes: Sequenc
         value = builder.reshape(given, (given.shape[0], *matrix_shape(given.shape[1:], name)))
         return transposed_matrices(builder, value) if transposed else value
 
+    if layer.rounding:
+        raise Unsupported(ROUNDS_BY_BLOCKS)
     given_a, given_b, c = layer.operands(inputs)
     a, b = matrix(given_a, layer.a, layer.transA, "A"), matrix(given_b, layer.b, layer.transB, "B")
     m, n = a.shape[1], b.shape[2]

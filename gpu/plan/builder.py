@@ -157,7 +157,8 @@ class Builder:
         """
         shift = destination.offset % 4
         merges = shift > 0 or (keep_tail and destination.shape[axis] % 4 > 0)
-        if not (isinstance(value, Pending) and value.stored is None and value.axis == axis and not shift):
+        in_place = isinstance(value, Pending) and value.stored is None and value.axis == axis and not shift
+        if not (isinstance(value, Pending) and in_place and value.shape == destination.shape):
             source = self.rows(value, axis, destination.shape)._replace(shift=shift)
             value = self.pending(Kernel("elementwise"), destination.shape, axis, Step("{0}", (source,)))
         self._dispatch(value.kernel, value.steps, Rows(destination, axis, shift), self._joined(value), merges)

@@ -87,7 +87,10 @@ def shader_for(interface: Interface) -> Shader:
         f"#define GROUP {interface.group}",
         *(f"#define {name} {value}" for name, value in interface.defines),
         *(f"layout(constant_id = {id}) const int {name} = 1;" for id, (name, _) in enumerate(interface.constants)),
-        f"layout(binding = {SIZES_BINDING}) uniform Sizes {{ {sizes} }} p;",
+        f"struct Sizes {{ {sizes} }};",
+        f"layout(binding = {SIZES_BINDING}) uniform SizesBlock {{ Sizes given_sizes; }};",
+        # Read once: lavapipe checks the bounds of every load, and never lifts one out of a loop.
+        "Sizes p = given_sizes;",
         *(f'#include "{name}"' for name in SHARED_FILES),
     ]
     if interface.guarded:
