@@ -113,6 +113,7 @@ class Attention(Operator):
     """
 
     arity = (1, 6)
+    takes_empty = True
     least_sources = 3
 
     attn_mask = param(5, 0)

@@ -7,7 +7,8 @@ from math import prod
 
 import numpy as np
 
-from ..core.errors import ParamError, ShapeError
+from ..core.datareader import release_pages
+from ..core.errors import ParamError
 from ..core.modelbin import ModelBin
 from ..core.option import Option
 from ..core.params import param
@@ -114,6 +115,7 @@ class Packing:
         if tile not in self._methods:
             make = partial(Winograd, tile=tile) if tile > 1 else direct_method(geometry)
             self._methods[tile] = make(geometry, self._weight)
+            release_pages(self._weight)
         return self._methods[tile]
 
 
@@ -128,7 +130,7 @@ class QuantizableConvolution(DynamicConvolution, Filter2D):
         super().check()
         if self.dynamic_weight:
             self.int8_scale_term = 0  # there are no scales to read
-        self.support_int8_storage = bool(self.int8_scale_term)
+        self.takes_any_type = self.support_int8_storage = bool(self.int8_scale_term)
 
     def weight_scale_count(self) -> int:
         return self.num_output
@@ -147,8 +149,6 @@ class QuantizableConvolution(DynamicConvolution, Filter2D):
             self.output_scale = float(mb.scales(1)[0])
 
     def infer(self, specs: Sequence[Spec]) -> list[Spec] | None:
-        if specs[0].dtype == INT8 and not self.int8_scale_term:
-            raise ShapeError("the input is int8, but the layer is not quantized")
         outputs = super().infer(specs)
         if outputs and self.int8_scale_term > REQUANTIZE:
             return [outputs[0]._replace(dtype=INT8)]

@@ -10,9 +10,10 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..core.datareader import release_pages
 from ..core.spec import Array, Shape
-from .threads import FLOPS_A_PASS, even_slices, in_parallel, matmul, threads_for
+from .dense import for_blas
+from .panels import Panels
+from .threads import FLOPS_A_PASS, even_slices, in_parallel, threads_for
 from .windows import Pads, extent_of, output_size, padded, windows
 from .workspace import WORKSPACE
 
@@ -53,11 +54,6 @@ class Method:
         self.geometry = geometry
         self.flops_a_pixel = 2 * weight.size + 2 * FLOPS_A_PASS * geometry.outputs
         self.values_a_pixel = geometry.outputs + geometry.inputs * prod(geometry.kernel)
-        self.packed = np.ascontiguousarray(self.arranged(weight), np.float32)
-        release_pages(weight)
-
-    def arranged(self, weight: Array) -> Array:
-        raise NotImplementedError
 
     def apply(self, source: Array, out: Array) -> None:
         """Fill a band of the output from the padded input under it."""
@@ -70,35 +66,36 @@ class Method:
 class Patches(Method):
     """Each window becomes a row of a matrix (im2col). For a 1x1 kernel that is the image as it stands."""
 
-    def arranged(self, weight: Array) -> Array:
-        by_group = weight.reshape(self.geometry.groups, -1, weight.shape[1], prod(self.geometry.kernel))
-        return by_group.transpose(0, 3, 2, 1)
+    def __init__(self, geometry: Geometry, weight: Array) -> None:
+        super().__init__(geometry, weight)
+        by_group = weight.reshape(geometry.groups, -1, weight.shape[1], prod(geometry.kernel))
+        self.panels = Panels(by_group.transpose(0, 3, 2, 1).reshape(geometry.groups, -1, by_group.shape[1]))
+        self.pointwise = prod(geometry.kernel + geometry.stride) == 1
+
+    def rows(self, source: Array) -> Array:
+        """Return (groups, pixels, taps * channels)."""
+        groups = self.geometry.groups
+        patches = source if self.pointwise else self.windows(source)
+        if groups > 1:
+            patches = np.moveaxis(patches.reshape(*patches.shape[:-1], groups, -1), -2, 0)
+        rows = patches.reshape(groups, -1, self.panels.depth)
+        overlap = rows.strides[1] < rows.shape[2] * rows.itemsize
+        return rows.copy() if overlap else for_blas(rows)
 
     def apply(self, source: Array, out: Array) -> None:
-        groups, taps, inputs, outputs = self.packed.shape
-        patches = source if source.shape[:-1] == out.shape[:-1] and taps == 1 else self.windows(source)
-        if groups > 1:
-            patches = np.moveaxis(patches.reshape(*patches.shape[:-1], groups, inputs), -2, 0)
-        rows = patches.reshape(groups, -1, taps * inputs)
-        if rows.strides[1] < rows.shape[2] * rows.itemsize:  # BLAS cannot take rows that overlap
-            rows = rows.copy()
-        matmul(rows, self.packed.reshape(groups, -1, outputs), out.reshape(-1, groups, outputs).swapaxes(0, 1))
+        by_group = out.reshape(-1, self.geometry.groups, self.panels.columns).swapaxes(0, 1)
+        self.panels.multiply(self.rows(source), by_group)
 
 
-class PlanarPatches(Method):
+class PlanarPatches(Patches):
     """The same for a picture of a few channels, gathered as columns so that the copy runs along the width."""
 
     planar = True
 
-    def arranged(self, weight: Array) -> Array:
-        return np.moveaxis(weight, (0, 1), (-1, -2))
-
-    def apply(self, source: Array, out: Array) -> None:
-        patches = self.windows(source)
-        pixel_axes = source.ndim - 1
+    def rows(self, source: Array) -> Array:
+        patches, pixel_axes = self.windows(source), source.ndim - 1
         columns = np.ascontiguousarray(patches.transpose(*range(pixel_axes, patches.ndim), *range(pixel_axes)))
-        matrix = self.packed.reshape(-1, self.geometry.outputs)
-        matmul(columns.reshape(len(matrix), -1).T, matrix, out.reshape(-1, self.geometry.outputs))
+        return columns.reshape(1, self.panels.depth, -1).swapaxes(1, 2)
 
 
 class Depthwise(Method):
@@ -110,12 +107,9 @@ class Depthwise(Method):
         super().__init__(geometry, weight)
         self.flops_a_pixel = FLOPS_A_PASS * (weight.size + 3 * geometry.outputs)
         self.values_a_pixel = geometry.outputs * (1 + prod(geometry.stride))
-        self.repeated = self.packed
+        self.repeated = self.packed = np.ascontiguousarray(np.moveaxis(weight[:, 0], 0, -1), np.float32)
         taps = "ijk"[: len(geometry.kernel)]
         self.equation = f"...{taps}x,{taps}x->...x"
-
-    def arranged(self, weight: Array) -> Array:
-        return np.moveaxis(weight[:, 0], 0, -1)
 
     def apply(self, source: Array, out: Array) -> None:
         outputs, _, _, kernel, stride, dilation = self.geometry

@@ -6,11 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.datareader import release_pages
 from ..core.errors import FormatError, ParamError
 from ..core.modelbin import ModelBin
 from ..core.spec import Array, Shape
 from .int8 import quantize, quantize_dynamically, reciprocal
+from .panels import Panels
 from .threads import matmul
+
+# For fewer rows, a second layout of the weights is not worth its memory.
+LEAST_ROWS_FOR_PANELS = 8
 
 
 def float_weights(mb: ModelBin, shape: Shape) -> Array:
@@ -91,9 +96,10 @@ class Dense:
     rounding: BlockRounding | None = None
 
     @cached_property
-    def matrix(self) -> Array:
-        """The weights as BLAS takes them: a view, unless they are int8."""
-        return self.weight.astype(np.float32, copy=False).T
+    def panels(self) -> Panels:
+        panels = Panels(self.weight.T[np.newaxis])
+        release_pages(self.weight)
+        return panels
 
     def part(self, index: int, count: int) -> "Dense":
         """Return one of `count` equal shares of the outputs."""
@@ -103,7 +109,12 @@ class Dense:
 
     def product(self, x: Array, x_scales: Array | None = None) -> Array:
         """Return the result for rows (..., inputs). If the weights are int8, `x` is already scaled by `x_scales`."""
-        y = matmul(for_blas(x.reshape(-1, x.shape[-1])), self.matrix).reshape(*x.shape[:-1], -1)
+        rows = for_blas(x.reshape(-1, x.shape[-1]))
+        if len(rows) < LEAST_ROWS_FOR_PANELS and self.weight.dtype == np.float32:
+            y = matmul(rows, self.weight.T)
+        else:
+            y = self.panels.multiply(rows[np.newaxis])
+        y = y.reshape(*x.shape[:-1], -1)
         if self.scales is not None and x_scales is not None:
             y *= reciprocal(self.scales * x_scales)
         if self.bias is not None:

@@ -42,7 +42,7 @@ class InnerProduct(Activated):
 
     def check(self) -> None:
         super().check()
-        self.support_int8_storage = bool(self.int8_scale_term)
+        self.takes_any_type = self.support_int8_storage = bool(self.int8_scale_term)
         if self.weight_data_size % self.num_output:
             raise ParamError(
                 f"weight_data_size (id 2) is {self.weight_data_size}, not a multiple of {self.num_output} outputs"
@@ -178,6 +178,8 @@ class Gemm(Operator):
             self.a_scales = mb.scales(m).reshape(m, 1)
         if self.int8 and self.constantB:
             self.b_scale = mb.scales(1).reshape(1, 1)
+        if self.b is not None:
+            self.dense = Dense(self.b.T)
 
     def operands(self, inputs: Sequence[Operand]) -> tuple[Operand | None, Operand | None, Operand | None]:
         """Deal the inputs out to A, B and C. A constant or absent operand gets None."""
@@ -230,7 +232,7 @@ class Gemm(Operator):
         a, b = matrix(given_a, self.a, self.transA), matrix(given_b, self.b, self.transB)
         if self.rounding:
             a = self.rounding(a)
-        y = self.int8_product(a, b) if self.int8 else matmul(for_blas(a), for_blas(b))
+        y = self.int8_product(a, b) if self.int8 else self.product(a, b)
         c = self.c if given_c is None else given_c.reshape(self.c_matrix_shape(given_c.shape, *y.shape))
         if c is not None:
             y += c if self.beta == 1 else self.beta * c
@@ -240,15 +242,16 @@ class Gemm(Operator):
             y = y.T
         return y[:, np.newaxis] if self.output_N1M else y
 
+    def product(self, a: Array, b: Array) -> Array:
+        return self.dense.product(a) if b is self.b else matmul(for_blas(a), for_blas(b))
+
     def int8_product(self, a: Array, b: Array) -> Array:
         def whole(x: Array, scales: Array | None, axis: int | tuple[int, ...]) -> tuple[Array, Array]:
-            if x.dtype == np.int8 and scales is not None:
-                return x.astype(np.float32), scales
-            return quantize_dynamically(x, axis)
+            return (x, scales) if x.dtype == np.int8 and scales is not None else quantize_dynamically(x, axis)
 
         a, a_scales = whole(a, self.a_scales, 1)
         b, b_scale = whole(b, self.b_scale, (0, 1))
-        return matmul(a, b) * reciprocal(a_scales * b_scale)
+        return self.product(a.astype(np.float32, copy=False), b) * reciprocal(a_scales * b_scale)
 
 
 @register

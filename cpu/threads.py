@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
+from math import prod
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
@@ -43,6 +44,11 @@ def allow_threads(count: int) -> None:
 def threads_for(flops: int) -> int:
     """Return how many threads to share so much work between."""
     return max(min(_allowance.threads, flops // FLOPS_A_THREAD), 1)
+
+
+def threads_for_product(stack: int, rows: int, depth: int, columns: int) -> int:
+    # With few rows, a product takes as long as it takes to read its right side.
+    return threads_for(stack * depth * columns * max(2 * rows, FLOPS_A_PASS))
 
 
 def even_slices(length: int, count: int, granule: int = 1) -> list[slice]:
@@ -126,8 +132,7 @@ def matmul(a: Array, b: Array, out: Array | None = None) -> Array:
     if out is None:
         stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]) if a.ndim + b.ndim > 4 else ()
         out = np.empty((*stack, a.shape[-2], b.shape[-1]), np.float32)
-    # A product with few rows takes as long as it takes to read `b`.
-    threads = threads_for(max(2 * out.size * a.shape[-1], FLOPS_A_PASS * b.size))
+    threads = threads_for_product(prod(out.shape[:-2]), a.shape[-2], *b.shape[-2:])
     if threads == 1:
         return np.matmul(a, b, out=out)
     if out.ndim > 2 and len(out) >= threads and a.shape[:-2] == b.shape[:-2]:
@@ -141,7 +146,7 @@ def matmul(a: Array, b: Array, out: Array | None = None) -> Array:
 
 
 @cache
-def _blas_libraries() -> ThreadpoolController:
+def blas_libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -156,7 +161,7 @@ class _BlasLimit:
     def __enter__(self) -> None:
         with self.lock:
             if not self.runs:
-                self.saved = [(library, library.num_threads) for library in _blas_libraries().lib_controllers]
+                self.saved = [(library, library.num_threads) for library in blas_libraries().lib_controllers]
                 for library, _ in self.saved:
                     library.set_num_threads(1)
             self.runs += 1

@@ -11,6 +11,7 @@ import numpy as np
 from ..core.option import Option
 from ..core.spec import Array, Shape
 from .correlation import Geometry, Method
+from .panels import Panels
 from .threads import matmul
 from .windows import strided
 from .winograd_matrices import POINTS, Transforms, transforms
@@ -47,11 +48,9 @@ class Winograd(Method):
         super().__init__(geometry, weight)
         self.values_a_pixel = (geometry.inputs + geometry.outputs) * (tile + 2) ** 2 // tile**2
         self.least_pixels = LEAST_TILES * tile**2
-
-    def arranged(self, weight: Array) -> Array:
-        g = float_transforms(self.tile).kernel
+        g = float_transforms(tile).kernel
         taps = np.ascontiguousarray(weight.transpose(2, 3, 1, 0)).reshape(9, -1)
-        return matmul(np.kron(g, g), taps).reshape(-1, self.geometry.inputs, self.geometry.outputs)
+        self.panels = Panels(matmul(np.kron(g, g), taps).reshape(-1, geometry.inputs, geometry.outputs))
 
     def apply(self, source: Array, out: Array) -> None:
         b, _, a = float_transforms(self.tile)
@@ -66,7 +65,7 @@ class Winograd(Method):
         spectra = np.empty((n, n, batch * down, across, inputs), np.float32)
         np.matmul(b, squares, out=spectra.transpose(2, 0, 3, 1, 4))
 
-        products = matmul(spectra.reshape(n * n, -1, inputs), self.packed)
+        products = self.panels.multiply(spectra.reshape(n * n, -1, inputs))
 
         half = a @ products.reshape(n, n, batch * down, -1).transpose(2, 1, 0, 3)
         whole = out.shape[1:3] == (down * m, across * m)
