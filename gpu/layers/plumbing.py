@@ -47,10 +47,10 @@ def packing(builder: Builder, layer: Packing, inputs: Sequence[Value], shapes: S
 @lowers(Cast)
 def cast(builder: Builder, layer: Cast, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
     """A blob holds its values, so only rounding is left to do. A bfloat16 blob's values are its bit patterns."""
-    (x,) = inputs
-    if layer.type_from == layer.type_to:
+    (x,), given = inputs, builder.input_types[0]
+    if layer.type_from == layer.type_to or (given == np.float32 and layer.type_to == CastType.FLOAT32):
         return x
-    if builder.input_types[0] != CAST_DTYPES[layer.type_from]:
+    if given != CAST_DTYPES[layer.type_from]:
         raise Unsupported("its input is not of the type that it casts from")
     if layer.type_to == CastType.FLOAT16:
         return builder.apply("nearest_half({0})", x)
