@@ -77,6 +77,7 @@ class AbsVal(Pointwise):
 @register
 class ReLU(Pointwise):
     slope = param(0, 0.0)
+    takes_any_type = True
 
     def formula(self, x: Array, out: Array) -> None:
         if self.slope:

@@ -73,16 +73,23 @@ def assign(target: Array, source: Array) -> None:
         target[...] = source
         return
     for index in range(target.shape[inner]):
-        part = (*[slice(None)] * inner, index)
-        target[part] = source[part]
+        target.swapaxes(0, inner)[index] = source.swapaxes(0, inner)[index]
 
 
 class Movement(Operator):
     """Works on whole batches of any type, and returns views where it can."""
 
+    takes_any_type = True
+
     def infer(self, specs: Sequence[Spec]) -> list[Spec] | None:
         inferred = super().infer(specs)
         return inferred and [spec._replace(dtype=specs[0].dtype) for spec in inferred]
+
+    def moved_shape(self, inputs: Sequence[Array]) -> Shape:
+        """Return the shape of one sample of the first output."""
+        shapes = self.output_shapes([x.shape[1:] for x in inputs])
+        assert shapes is not None
+        return shapes[0]
 
     def move(self, *inputs: Array) -> Array | list[Array]:
         """Return the outputs for inputs of one batch size."""
@@ -106,8 +113,7 @@ class Rearrangement(Movement):
 
     def move(self, *inputs: Array) -> Array:
         (x,) = inputs
-        view = self.view(x)
-        (shape,) = self.output_shapes([x.shape[1:]]) or ()
+        view, shape = self.view(x), self.moved_shape(inputs)
         if view.shape[1:] == shape:
             return view
         out = allocate((len(x), *shape), like=x)

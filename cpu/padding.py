@@ -9,7 +9,7 @@ from ..core.errors import ShapeError
 from ..core.modelbin import ModelBin
 from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.spec import Array, Shape, Spec
 from .elementwise import per_channel
 from .movement import AXIS_NAMES, Movement, allocate
 
@@ -55,9 +55,16 @@ class Padding(Movement):
             raise ShapeError(f"it has {self.per_channel_pad_data_size} pad values for {padded[0]} output channels")
         return [padded]
 
+    def infer(self, specs: Sequence[Spec]) -> list[Spec] | None:
+        if specs[0].dtype.kind != "f" and self.mode == Border.CONSTANT:
+            limits = np.iinfo(specs[0].dtype)
+            if self.fills_per_channel(len(specs[0].shape)) or not limits.min <= self.value <= limits.max:
+                raise ShapeError(f"a blob of {specs[0].dtype} needs one pad value, within the range of that type")
+        return super().infer(specs)
+
     def move(self, *inputs: Array) -> Array:
         (x,) = inputs
-        (shape,) = self.output_shapes([x.shape[1:]])
+        shape = self.moved_shape(inputs)
         if shape == x.shape[1:]:
             return x
         margins = self.margins(len(shape))

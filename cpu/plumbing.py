@@ -41,6 +41,7 @@ class Input(Sized):
     """Names a blob that the caller feeds. Its shape is only a hint."""
 
     arity = (0, 1)
+    takes_empty = True
 
     def infer(self, specs: Sequence[Spec]) -> list[Spec]:
         if not specs:
@@ -84,6 +85,8 @@ class MemoryData(Sized):
 
 @register
 class Split(Movement):
+    takes_empty = True
+
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
         return [shapes[0]] * (len(self.tops) or 1)
 
@@ -96,6 +99,7 @@ class Noop(Movement):
     """Hands each input to the output of the same position, if there is one."""
 
     arity = (0, None)
+    takes_empty = True
 
     def infer(self, specs: Sequence[Spec]) -> list[Spec]:
         if len(self.tops) > len(specs):
@@ -138,7 +142,7 @@ class Packing(Movement):
 
     def move(self, *inputs: Array) -> Array:
         (x,) = inputs
-        missing = self.output_shapes([x.shape[1:]])[0][0] - x.shape[1]
+        missing = self.moved_shape(inputs)[0] - x.shape[1]
         return np.pad(x, [(0, 0), (0, missing)] + [(0, 0)] * (x.ndim - 2)) if missing else x
 
 

@@ -31,7 +31,7 @@ def to_int8(x: Array) -> Array:
 class Rescaling(Operator):
     """Its vectors hold one value for all channels, or one for each."""
 
-    takes_integers: ClassVar[bool] = True
+    takes_any_type = True
     result: ClassVar[type[Any]] = np.int8
 
     def vector_sizes(self) -> tuple[int, ...]:
@@ -42,7 +42,7 @@ class Rescaling(Operator):
 
     def infer(self, specs: Sequence[Spec]) -> list[Spec]:
         (spec,) = specs
-        if self.takes_integers and spec.dtype.kind != "i":
+        if self.takes_any_type and spec.dtype.kind != "i":
             raise ShapeError(f"it takes the int32 sums of a quantized layer, but the input is {spec.dtype}")
         for size in self.vector_sizes():
             if size > 1:  # a vector is one channel here
@@ -64,7 +64,7 @@ def _dequantized(x: Array, scale: Array, bias: Array | None) -> Array:
 @register
 class Quantize(Rescaling):
     scale_data_size = param(0, 1, low=1)
-    takes_integers = False
+    takes_any_type = False
 
     def load_weights(self, mb: ModelBin) -> None:
         self.scale = mb.scales(self.scale_data_size)

@@ -191,7 +191,7 @@ class Diag(Movement):
         (x,) = inputs
         if x.ndim == 3:
             return x.diagonal(self.diagonal, 1, 2)
-        out = np.zeros((len(x), *self.output_shapes([x.shape[1:]])[0]), x.dtype)
+        out = np.zeros((len(x), *self.moved_shape(inputs)), x.dtype)
         steps, (row, column) = np.arange(x.shape[1]), self.corner
         out[:, row + steps, column + steps] = x
         return out

@@ -24,8 +24,7 @@ RETIRED_PERMUTE_ID = 3
 
 class Reshaping(Movement):
     def move(self, *inputs: Array) -> Array:
-        (shape,) = self.output_shapes([x.shape[1:] for x in inputs]) or ()
-        return inputs[0].reshape(len(inputs[0]), *shape)
+        return inputs[0].reshape(len(inputs[0]), *self.moved_shape(inputs))
 
 
 def _completed(sizes: Sequence[int], total: int) -> Shape:

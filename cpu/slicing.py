@@ -66,12 +66,17 @@ def _require_one_type(specs: Sequence[Spec]) -> None:
 
 @register
 class Concat(Movement):
+    """An empty input, such as a cache at its first step, is left out."""
+
     axis = param(0, 0)
     arity = (1, None)
+    takes_empty = True
 
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
+        shapes = like_first([shape for shape in shapes if 0 not in shape])
+        if not shapes:
+            raise ShapeError("all its inputs are empty")
         first, axis = shapes[0], resolve_axis(self.axis, len(shapes[0]))
-        shapes = like_first(shapes)
         if len({(shape[:axis], shape[axis + 1 :]) for shape in shapes}) > 1:
             raise ShapeError(f"the inputs must have the same shape but for axis {axis}")
         return [(*first[:axis], sum(shape[axis] for shape in shapes), *first[axis + 1 :])]
@@ -81,9 +86,11 @@ class Concat(Movement):
         return super().infer(specs)
 
     def move(self, *inputs: Array) -> Array:
-        (shape,) = self.output_shapes([x.shape[1:] for x in inputs])
+        shape = self.moved_shape(inputs)
         out = allocate((len(inputs[0]), *shape), like=max(inputs, key=np.size))
-        return np.concatenate(reshaped_like_first(inputs), 1 + resolve_axis(self.axis, len(shape)), out=out)
+        return np.concatenate(
+            reshaped_like_first([x for x in inputs if x.size]), 1 + resolve_axis(self.axis, len(shape)), out=out
+        )
 
 
 @register

@@ -3,11 +3,12 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from ..core.errors import Error, FallbackWarning, PrecisionWarning
 from ..gpu.device import VulkanDevice, get_gpu_info
 from ..gpu.instance import has_validation_layer, validation_messages
+from ..gpu.session import VulkanBackend
 from ..gpu.switches import Switches
 from .cases import all_cases
 from .cases.model import Model, Run, difference
@@ -91,7 +92,7 @@ class Examiner:
             warnings.simplefilter("error", PrecisionWarning)
             net = model.load(self._devices[switches], **mode.options)
             try:
-                net.backend().variants = dict([variant] if variant else [])
+                cast(VulkanBackend, net.backend()).variants = dict([variant] if variant else [])
                 return model.run_on(net)
             finally:
                 net.clear()

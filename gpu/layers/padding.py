@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ...core.spec import Shape
 from ...cpu.padding import Border, Padding
 from ..plan import views
@@ -57,5 +59,6 @@ def pad(
 @lowers(Padding)
 def padding(builder: Builder, layer: Padding, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
     (x,), rank = inputs, len(shapes[0]) - 1
-    fill = per_channel(builder, "fill", layer.channel_values, x) if layer.fills_per_channel(rank) else layer.value
+    value = layer.value if builder.input_types[0].kind == "f" else float(np.trunc(layer.value))
+    fill = per_channel(builder, "fill", layer.channel_values, x) if layer.fills_per_channel(rank) else value
     return pad(builder, x, [(0, 0), *layer.margins(rank)], layer.mode, fill)

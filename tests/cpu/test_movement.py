@@ -55,6 +55,18 @@ def test_focus_stacks_each_block_column_by_column():
     np.testing.assert_array_equal(run(make("YoloV5Focus"), x), expected)
 
 
+def test_concat_leaves_out_an_empty_input():
+    x = image(2, 3, 5)
+    np.testing.assert_array_equal(run(make("Concat", axis=1), [], x, x), np.concatenate([x, x], 1))
+    with pytest.raises(ShapeError, match="empty"):
+        run(make("Concat"), [], [])
+
+
+def test_integers_cannot_be_padded_with_what_they_cannot_hold():
+    with pytest.raises(ShapeError, match="int8"):
+        run(make("Padding", left=1, value=300.0), np.zeros(3, np.int8))
+
+
 def test_packing_shows_only_as_padding():
     x = image(5, 2, 3)
     np.testing.assert_array_equal(run(make("Packing", out_elempack=4), x[:4]), x[:4])

@@ -57,7 +57,7 @@ class RandomGraph:
         self.layer("Pooling", [x], kernel_w=min(2, h, w), pooling_type=self.random.choice([0, 1]))
 
     def add_gate(self, x, c, h, w):
-        gate = self.layer("Sigmoid", [self.layer("Reduction", [x], operation=3, reduce_all=0, axes=[1, 2], keepdims=1)])
+        gate = self.layer("Sigmoid", [self.layer("Pooling", [x], pooling_type=1, global_pooling=1)])
         self.layer("BinaryOp", self.random.sample([x, gate], 2), op_type=Binary.MUL)
 
     def add_pointwise(self, x, c, h, w):

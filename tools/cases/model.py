@@ -67,6 +67,7 @@ class Model:
         source = source if isinstance(source, Input) else Input(source)
         shape = (source.batch or batch, *source.shape)
         (name,) = self.add_layer("Input", [])
+        values: Array
         if np.dtype(source.dtype).kind == "f":
             values = self._random.uniform(source.low, source.high, shape)
         else:

@@ -1,7 +1,7 @@
 """Borders of every kind on every rank."""
 
 from ...cpu.padding import Border
-from .case import Case
+from .case import Case, Input
 from .shapes import RANKS
 
 MARGINS = {"top": 1, "bottom": 2, "left": 3, "right": 2}
@@ -19,4 +19,5 @@ CASES: list[Case] = [
     Case("Padding", [(5, 6, 7)], {"left": 1, "front": 2, "per_channel_pad_data_size": 7}),
     Case("Padding", [(5, 2, 3, 7)], {"top": 1, "behind": 2, "per_channel_pad_data_size": 5}),
     Case("Padding", [(5, 6, 7)]),
+    Case("Padding", [Input((5, 6, 7), -127, 127, "int8")], {**MARGINS, "value": -3.7}),
 ]

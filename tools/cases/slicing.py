@@ -19,6 +19,13 @@ CASES: list[Case] = [
     Case("Concat", [(n, 2, 3) for n in (1, 2, 3, 4, 5, 6, 7)]),
     Case("Concat", [(5, 6, 7), Input((5, 6, 2), batch=1)], {"axis": -1}, batch=3),
     Case("Concat", [(7, 9)]),
+    Case(
+        "Concat",
+        [(0,), (2, 3, 5)],
+        {"axis": 1},
+        no_oracle="ncnn takes the rank from the empty input",
+        host_only="an input is empty",
+    ),
     Case("Concat", [(1, 9), (5,)], {"axis": 1}),
     Case("Concat", [(9,), (1, 5)]),
     Case("Concat", [(2, 6, 7), (6, 7)]),
