@@ -56,47 +56,62 @@ class Diagnosis:
         self._inputs = {blob: as_value(net.graph, blob, array) for blob, array in inputs.items()}
         self._wanted = wanted
         self._layers = net.graph.schedule(inputs, wanted)
-        self._blobs = [blob for index in self._layers for blob in net.graph.layers[index].tops if blob not in inputs]
+        blobs = [blob for index in self._layers for blob in net.graph.layers[index].tops if blob not in inputs]
         usual = Yardstick.of(net)
         self.yardstick = usual if tolerance is None else usual._replace(tolerance=tolerance)
         with closing(Engine(net.graph)) as engine:
-            job = Job(self._inputs, self._layers, frozenset([*self._blobs, *wanted]), Option())
+            job = Job(self._inputs, self._layers, frozenset([*blobs, *wanted]), Option())
             self._expected = engine.run(job).values
 
     @cached_property
-    def output_errors(self) -> dict[str, float]:
-        """The errors of an ordinary run, which decide whether there is a mismatch."""
-        return {self._graph.blobs[blob].name: error for blob, error in self._errors(self._net, self._wanted).items()}
+    def output_errors(self) -> dict[int, float]:
+        """The errors of an ordinary run."""
+        return self._errors(self._net, self._wanted)
+
+    @cached_property
+    def unfused_errors(self) -> dict[int, float]:
+        """The errors of a run in which every blob is stored, as any may be on a device that fuses less."""
+        return {blob: self._error(self._unfused.values[blob], blob) for blob in self._wanted}
 
     @cached_property
     def rows(self) -> dict[int, Row]:
-        """Each layer's error, from one run in which no layers are fused."""
-        # A blob that is extracted stays in fp32, which would hide what fp16 does to it. So copies are extracted.
-        graph = Graph(self._graph.layers, self._graph.blobs)
-        taps = {blob: _add_tap(graph, blob) for blob in self._blobs}
-        wanted = frozenset(taps.values())
-        with closing(Engine(graph, self._net.vulkan_device())) as engine:
-            result = engine.run(Job(self._inputs, graph.schedule(self._inputs, wanted), wanted, self._net.opt))
-        return {index: self._row(index, taps, result) for index in self._layers}
+        """Each layer's error in that run."""
+        return {index: self._row(index) for index in self._layers}
 
-    def culprit(self) -> int | None:
-        """Return the first layer that departs on the way to a wrong output, or None if the outputs agree."""
-        errors = zip(self._wanted, self.output_errors.values(), strict=True)
-        wrong = [blob for blob, error in errors if error > self.yardstick.tolerance]
-        if not wrong:
-            return None
-        for index in self._graph.schedule(self._inputs, wrong):
+    @cached_property
+    def wrong_outputs(self) -> list[int]:
+        errors = {blob: max(self.output_errors[blob], self.unfused_errors[blob]) for blob in self._wanted}
+        return [blob for blob, error in errors.items() if error > self.yardstick.tolerance]
+
+    def first_departure(self) -> int | None:
+        """Return the first layer that departs on the way to a wrong output, or to any if none is wrong."""
+        for index in self._graph.schedule(self._inputs, self.wrong_outputs or self._wanted):
             if self.rows[index].error > self.yardstick.tolerance:
                 return index
-        return self._bisect(wrong[0])
+        return self._bisect(self.wrong_outputs[0]) if self.wrong_outputs else None
 
     def remedy(self, layer: Layer) -> Remedy | None:
         """Return the first change with which the outputs agree."""
         for recipe, remedy in self._changes(layer):
             with warnings.catch_warnings(action="ignore"), recipe.load() as net:
-                if max(self._errors(net, self._wanted).values()) <= self.yardstick.tolerance:
+                values = self._run_unfused(net).values
+                errors = [self._error(values[blob], blob) for blob in self._wanted]
+                if max(*errors, *self._errors(net, self._wanted).values()) <= self.yardstick.tolerance:
                     return remedy
         return None
+
+    @cached_property
+    def _unfused(self) -> Result:
+        return self._run_unfused(self._net)
+
+    def _run_unfused(self, net: Net) -> Result:
+        # A blob that is extracted stays in fp32, which would hide what fp16 does to it. So copies are extracted.
+        graph = Graph(net.graph.layers, net.graph.blobs)
+        taps = {blob: blob if blob in self._wanted else _add_tap(graph, blob) for blob in self._expected}
+        wanted = frozenset(taps.values())
+        with closing(Engine(graph, net.vulkan_device())) as engine:
+            result = engine.run(Job(self._inputs, graph.schedule(self._inputs, wanted), wanted, net.opt))
+        return Result({blob: result.values[tap] for blob, tap in taps.items()}, result.placements)
 
     def _errors(self, net: Net, blobs: Sequence[int]) -> dict[int, float]:
         job = Job(self._inputs, self._graph.schedule(self._inputs, blobs), frozenset(blobs), net.opt)
@@ -106,17 +121,17 @@ class Diagnosis:
     def _error(self, got: object, blob: int) -> float:
         return self.yardstick.error(np.asarray(got), np.asarray(self._expected[blob]))
 
-    def _row(self, index: int, taps: Mapping[int, int], result: Result) -> Row:
+    def _row(self, index: int) -> Row:
         layer = self._graph.layers[index]
-        tops = [blob for blob in layer.tops if blob in taps]
+        tops = [blob for blob in layer.tops if blob in self._expected]
         expected = [np.asarray(self._expected[blob]) for blob in tops]
         return Row(
             layer.name,
             layer.type,
             expected[0].shape[1:],
-            result.placements[index].device,
+            self._unfused.placements[index].device,
             max(float(np.abs(array).max(initial=0)) for array in expected),
-            max(self._error(result.values[taps[blob]], blob) for blob in tops),
+            max(self._error(self._unfused.values[blob], blob) for blob in tops),
         )
 
     def _bisect(self, wrong: int) -> int:

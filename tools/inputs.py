@@ -17,6 +17,7 @@ from .shapes import infer_specs
 # For each channel order, where its channels lie in grey, RGB or RGBA. Each is its own inverse.
 CHANNEL_ORDERS = {"rgb": [0, 1, 2], "bgr": [2, 1, 0], "grey": [0], "rgba": [0, 1, 2, 3], "bgra": [2, 1, 0, 3]}
 USUAL_ORDERS = {3: "rgb", 1: "grey", 4: "rgba"}
+WRONG_HINT = "the shape that the model states does not suit it, so give another with --shape"
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Conversion:
     def for_blob(self, graph: Graph, blob: int, size: Shape, *, use_hint: bool) -> Self:
         """Settle what was left open, from the file's shape hint and from what the layers accept."""
         hint = hinted_shape(graph, blob)
-        chosen = self.size or ((hint[1], hint[2]) if use_hint and len(hint) == 3 else None)
+        chosen = self.size or ((hint[1], hint[2]) if use_hint and len(hint) == 3 and hint[0] in USUAL_ORDERS else None)
         channels = self.channels or USUAL_ORDERS[_channel_count(graph, blob, chosen or size)]
         for name, values in (("mean", self.mean), ("norm", self.norm)):
             if len(values) not in (1, len(CHANNEL_ORDERS[channels])):
@@ -156,10 +157,14 @@ def input_shapes(graph: Graph, given: Sequence[tuple[str, Shape]], taken: Sequen
 def random_inputs(
     graph: Graph, given: Sequence[tuple[str, Shape]], wanted: Sequence[int], taken: Sequence[int] = ()
 ) -> dict[int, Array]:
-    """Return seeded numbers from 0 to 1 for the inputs that are not taken."""
+    """Return seeded numbers from 0 to 1 for the inputs that are not taken, in shapes that the layers accept."""
     shapes = input_shapes(graph, given, taken)
     if not graph.computable([*shapes, *taken]).issuperset(wanted):
         missing = [blob for blob in graph.inputs if blob not in shapes and blob not in taken]
         raise UsageError(f"the model states no shape for {graph.spell(missing)}; give one, as in --shape 3x224x224")
+    try:
+        infer_specs(graph, {blob: Spec(shape) for blob, shape in shapes.items()}, graph.computable(shapes))
+    except ShapeError as error:
+        raise ShapeError(error if given else f"{WRONG_HINT}: {error}") from None
     random = np.random.default_rng(0)
     return {blob: random.random(shape, np.float32) for blob, shape in shapes.items()}

@@ -227,7 +227,7 @@ def picture_options(command: Command) -> Command:
         click.option(
             "--resize",
             type=Parsed("WxH", _height_and_width, "640x480 or 224"),
-            help="Resize pictures first.  [default: as the model states, unless it is tiled]",
+            help="Resize pictures first.  [default: as the model states, but for upscalers and the like]",
         ),
         click.option(
             "--mean",

@@ -1,5 +1,6 @@
 """Run a model on a file, and tell from the result whether it is a picture, class scores or just arrays."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -79,8 +80,9 @@ class Predictor:
         try:
             if self.fixed or len(self.wanted) > 1 or len(self.net.graph.inputs) > 1:
                 raise UsageError("it has more than one input or output")
-            whole = 1 << 30 if self.tile == 0 else self.tile
-            tiler = Tiler(self.net, whole, overlap=self.overlap, output=self.wanted[0])
+            tiler = Tiler(self.net, self.tile or None, overlap=self.overlap, output=self.wanted[0])
+            if self.tile == 0 or (self.tile is None and _makes_mask(tiler)):
+                tiler.tile = sys.maxsize
             asked = self.conversion.channels
             if asked and len(CHANNEL_ORDERS[asked]) != tiler.geometry.channels:
                 raise UsageError(f"it takes {tiler.geometry.channels} channels, not {asked}")
@@ -97,7 +99,7 @@ class Predictor:
         conversion = replace(
             self.conversion, channels=self.conversion.channels or USUAL_ORDERS[tiler.geometry.channels]
         )
-        conversion = conversion.for_blob(self.net.graph, blob, picture.colour.shape[1:], use_hint=False)
+        conversion = conversion.for_blob(self.net.graph, blob, picture.colour.shape[1:], use_hint=_makes_mask(tiler))
         pixels = conversion.pixels(picture)
         if as_arrays or tiler.geometry.output_channels not in USUAL_ORDERS:
             return {self.net.graph.blobs[self.wanted[0]].name: tiler(conversion.normalized(pixels), progress)}
@@ -124,6 +126,11 @@ class Predictor:
             return Picture(planes[:3], planes[3], icc_profile=source.icc_profile if len(source.colour) == 3 else None)
         alpha = None if source.alpha is None else resized(source.alpha, shape[1], shape[2])
         return Picture(planes, alpha, deep, source.icc_profile if len(source.colour) == len(planes) else None)
+
+
+def _makes_mask(tiler: Tiler) -> bool:
+    """Segmentation needs to see the whole scene, at the size that it was trained for."""
+    return tiler.geometry.output_channels < tiler.geometry.channels
 
 
 def _as_scores(arrays: dict[str, Array]) -> Scores | dict[str, Array]:

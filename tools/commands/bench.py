@@ -2,14 +2,15 @@
 
 import json
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import click
 
-from ...core.errors import UsageError
+from ...core.errors import Error, UsageError
 from ...core.spec import Shape
 from ...gpu.profile import profile
 from .. import options
@@ -19,7 +20,6 @@ from ..differences import Yardstick
 from ..files import whole_file
 from ..inputs import random_inputs, wanted_blobs
 from ..recipe import Recipe, device_name
-from ..shapes import infer_specs, specs_of
 
 MEBIBYTE = 1 << 20
 
@@ -71,7 +71,7 @@ def bench(
         for model in models:
             bars.update(bar, description=printable(_title(model)))
             chosen = recipe(model).on_vulkan() if profiled or trace else recipe(model)
-            with chosen.with_any_weights() as complete:
+            with chosen.with_any_weights() as complete, _naming(model):
                 benchmark, result, yardstick = _prepare(complete, shapes, extract, runs, cold)
                 result |= _race(benchmark, against, yardstick)
                 if profiled or trace:
@@ -89,6 +89,14 @@ def bench(
         _show(report, against)
 
 
+@contextmanager
+def _naming(model: Path) -> Iterator[None]:
+    try:
+        yield
+    except Error as error:
+        raise Error(error if str(model) in str(error) else f"{model}: {error}") from error
+
+
 def _title(model: Path) -> str:
     stem = model.name.removesuffix(".bin").removesuffix(".param")
     return model.absolute().parent.name if stem == "model" else stem
@@ -100,7 +108,6 @@ def _prepare(
     with recipe.load() as net:
         wanted = wanted_blobs(net.graph, extract)
         inputs = random_inputs(net.graph, shapes, wanted)
-        infer_specs(net.graph, specs_of(inputs), wanted)  # ncnn does not check shapes
         benchmark = Benchmark(recipe, device_name(net), inputs, wanted, runs, cold)
         facts = {
             "name": _title(recipe.param),

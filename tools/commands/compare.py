@@ -57,13 +57,16 @@ def compare(
         if shapes or not graph.computable(inputs).issuperset(wanted):
             inputs |= random_inputs(graph, shapes, wanted, list(inputs))
         diagnosis = Diagnosis(plan, net, inputs, wanted, tolerance)
-        culprit = diagnosis.culprit()
-        remedy = None if culprit is None else diagnosis.remedy(graph.layers[culprit])
+        culprit = diagnosis.first_departure()
+        remedy = diagnosis.remedy(graph.layers[culprit]) if diagnosis.wrong_outputs and culprit is not None else None
         report = {
             "device": device_name(net),
             "tolerance": diagnosis.yardstick.tolerance,
-            "agrees": culprit is None,
-            "outputs": diagnosis.output_errors,
+            "agrees": not diagnosis.wrong_outputs,
+            "outputs": {
+                graph.blobs[blob].name: {"error": error, "unfused_error": diagnosis.unfused_errors[blob]}
+                for blob, error in diagnosis.output_errors.items()
+            },
             "layers": [row._asdict() for row in diagnosis.rows.values()],
             "first_departure": None if culprit is None else graph.layers[culprit].name,
             "remedy": remedy and remedy._asdict(),
@@ -88,10 +91,12 @@ def _show(report: dict[str, Any]) -> None:
         ],
     )
     say()
-    for name, error in report["outputs"].items():
-        say(f"Output {name}: error {error:.1e}")
+    for name, output in report["outputs"].items():
+        say(f"Output {name}: error {output['error']:.1e} as it runs, {output['unfused_error']:.1e} unfused")
     if report["agrees"]:
         say(f"{report['device']} agrees with numpy, within {tolerance:g}.")
+        if report["first_departure"] is not None:
+            say(f"{report['first_departure']} departs on the way, but that does not reach the outputs.")
         return
     say(f"{report['device']} differs from numpy by more than {tolerance:g}.")
     say(f"The first layer that departs is {report['first_departure']}.")

@@ -17,7 +17,7 @@ from ...core.spec import Array, Shape, Spec
 from ...gpu.session import VulkanBackend
 from .. import options
 from ..console import format_bytes, format_count, format_shape, print_json, print_table, say
-from ..inputs import input_shapes, wanted_blobs
+from ..inputs import WRONG_HINT, input_shapes, wanted_blobs
 from ..recipe import Recipe, device_name
 from ..shapes import infer_specs
 
@@ -56,7 +56,7 @@ def inspect(
         except ShapeError as error:
             if shapes:
                 raise
-            warn(f"the shape that the model states does not suit it; give another with --shape: {error}", ModelWarning)
+            warn(f"{WRONG_HINT}: {error}", ModelWarning)
             can_plan = False
         placements = _placements(net, known, wanted) if can_plan else {}
         counts = _weight_counts(complete)

@@ -118,7 +118,8 @@ def _check(index: int) -> dict[str, Any]:
     with progress_bar() as bars:
         bar = bars.add_task("cases", total=None)
         report = run_conformance(index, lambda outcome: bars.advance(bar))
-    return {"device": index, "cases": len(report.outcomes), "failures": [each._asdict() for each in report.failures]}
+    failures = [each._asdict() for each in report.failures]
+    return {"device": index, "validated": report.validated, "cases": len(report.outcomes), "failures": failures}
 
 
 def _names(flags: dict[str, bool], wanted: bool) -> str:
@@ -146,7 +147,9 @@ def _show(report: dict[str, Any]) -> None:
         if failures := checked["failures"]:
             rows = [(each["case"], each["mode"], f"{each['error']:.1e}", each["problem"]) for each in failures]
             print_table(["case", "mode", ">error", "problem"], rows)
-        say(f"Conformance of device {checked['device']}: {checked['cases'] - len(failures)} of {checked['cases']} pass")
+        score = f"{checked['cases'] - len(failures)} of {checked['cases']} pass"
+        watched = "with" if checked["validated"] else "without"
+        say(f"Conformance of device {checked['device']}: {score}, {watched} the validation layer")
 
 
 def _show_device(device: dict[str, Any]) -> None:
