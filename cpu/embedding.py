@@ -30,6 +30,7 @@ class Embed(Operator):
     bias_term = param(2, 0)
     weight_data_size = param(3, 0)
     int8_scale_term = param(18, 0)
+    takes_any_type = True
 
     def check(self) -> None:
         if self.weight_data_size != self.input_dim * self.num_output:
