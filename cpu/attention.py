@@ -15,7 +15,7 @@ from ..core.registry import register
 from ..core.spec import Array, Shape
 from .dense import BlockFormat, Dense, float_weights, for_blas, int8_weights
 from .int8 import quantize_dynamically
-from .threads import FLOPS_A_PASS, even_slices, in_parallel, threads_for
+from .threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
 
 Blob = TypeVar("Blob")
 
@@ -72,7 +72,7 @@ def attend(query: Array, key: Array, value: Array, mask: Array | None, scale: fl
         np.divide(scores @ value[shared], totals, out=grouped(result, block))
 
     threads = threads_for(heads * queries * keys * (2 * key.shape[-1] + 2 * value.shape[-1] + 8 * FLOPS_A_PASS))
-    count = -(-heads * queries * keys // (SCORES_AT_ONCE * threads)) * threads
+    count = band_count(heads * queries * keys, threads, SCORES_AT_ONCE)
     row_blocks = even_slices(queries, min(-(-count // groups), queries // LEAST_QUERIES_AT_ONCE))
     in_parallel(compute, list(product(even_slices(groups, count), row_blocks)), threads)
     return result
@@ -146,7 +146,7 @@ class SDPA(Attention):
     def head_shapes(self, shapes: Sequence[Shape]) -> tuple[Shape, Shape, Shape]:
         """Return the query, and the key and value with their caches, as (heads, length, features)."""
         given = self.roles(shapes)
-        query, key, value = map(with_heads, given[:3], ("the query", "the key", "the value"))  # type: ignore[arg-type]
+        query, key, value = map(with_heads, given[:3], ("the query", "the key", "the value"))
         if query[2] != key[2]:
             raise ShapeError(f"the query has {query[2]} features, but the key has {key[2]}")
         if key[:2] != value[:2]:

@@ -13,18 +13,16 @@ import numpy as np
 from ..core.spec import Array, Shape
 from .dense import for_blas
 from .panels import Panels
-from .threads import FLOPS_A_PASS, even_slices, in_parallel, threads_for
+from .threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
 from .windows import Pads, extent_of, output_size, padded, windows
-from .workspace import WORKSPACE
+from .workspace import WORKSPACE, aligned_empty
 
 # Which samples and which rows of the output.
 Band = tuple[slice, slice]
 # Works in place on one band of a result.
 Finish = Callable[[Array, Band], None]
 
-# A band's working memory is about this many values...
-BAND_VALUES = 1 << 18
-# ...unless it takes more to make reading the weights worth while: this many rows of a matrix product.
+# A band outgrows the cache if that is what it takes to give a matrix product this many rows.
 LEAST_PRODUCT_ROWS = 192
 # Up to this many channels, runs along the width are longer than runs along the channels.
 FEW_CHANNELS = 4
@@ -167,10 +165,10 @@ def shares_of(geometry: Geometry, batch: int, size: Shape, pads: Pads, tile: int
 
 def correlate(method: Method, image: Array, pads: Pads, pad_value: float, size: Shape, finish: Finish) -> Array:
     """Return the (batch, *size, outputs) result for an image and its border."""
-    out = np.empty((len(image), *size, method.geometry.outputs), np.float32)
+    out = aligned_empty((len(image), *size, method.geometry.outputs))
     pixels = len(image) * prod(size)
     threads = threads_for(pixels * method.flops_a_pixel)
-    count = min(-(-pixels * method.values_a_pixel // (BAND_VALUES * threads)) * threads, pixels // method.least_pixels)
+    count = min(band_count(pixels * method.values_a_pixel, threads), pixels // method.least_pixels)
     count = count // threads * threads or 1
     workspace = WORKSPACE.get()
 

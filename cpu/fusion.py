@@ -19,14 +19,16 @@ from ..core.registry import LAYERS
 from ..core.spec import FLOAT32, Array, Spec
 from .affine import ChannelAffine
 from .convolution import ConvolutionND
-from .correlation import BAND_VALUES, Band
+from .correlation import Band
 from .elementwise import Elementwise, Pointwise
 from .padding import Border, Padding
 from .plumbing import Split
-from .threads import FLOPS_A_PASS, even_slices, in_parallel, threads_for
+from .threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
 from .windows import Pads, channels_first, channels_last
 
 MAX_REWRITTEN = 1024
+# A formula makes temporaries, which have to fit the cache too.
+BLOCK_VALUES = 1 << 16
 # What an elementwise layer costs for each value, roughly.
 FLOPS_A_LAYER = 4 * FLOPS_A_PASS
 
@@ -74,7 +76,7 @@ def run_pointwise(layers: Sequence[Pointwise], values: Sequence[Array], opt: Opt
             layer.formula(result[block] if index else source[block], result[block])
 
     threads = threads_for(x.size * len(layers) * FLOPS_A_LAYER)
-    in_parallel(compute, even_slices(x.size, -(-4 * x.size // (BAND_VALUES * threads)) * threads), threads)
+    in_parallel(compute, even_slices(x.size, band_count(x.size, threads, BLOCK_VALUES)), threads)
     return [result.reshape([x.shape[axis] for axis in order]).transpose(np.argsort(order))]
 
 
@@ -144,7 +146,7 @@ class Fuser:
         first, inputs, tops = members[0], list(bottoms[chain[0]]), tuple(members[-1].tops)
         if isinstance(first, Pointwise) and is_built_in(first):
             spec = specs.get(inputs[0]) if inputs else None
-            if len(chain) > 1 or (spec and spec.dtype == FLOAT32 and prod(spec.batched) > BAND_VALUES // 2):
+            if len(chain) > 1 or (spec and spec.dtype == FLOAT32 and prod(spec.batched) > BLOCK_VALUES):
                 pointwise = [member for member in members if isinstance(member, Pointwise)]
                 return Step(tuple(chain), tuple(inputs), tops, partial(run_pointwise, pointwise))
         if len(chain) == 1:

@@ -6,12 +6,12 @@ and a product is a stack of small ones. Elsewhere it is one panel and one produc
 """
 
 from functools import cache, lru_cache
-from math import prod
 
 import numpy as np
 
-from ..core.spec import Array, Shape
+from ..core.spec import Array
 from .threads import blas_libraries, even_slices, in_parallel, matmul, threads_for_product
+from .workspace import LINE_VALUES, aligned_empty
 
 SMALL_KERNEL_ARCHITECTURES = {"SkylakeX", "Cooperlake", "SapphireRapids"}
 # OpenBLAS's bound on M * N * K, and the rows that its kernel takes at once.
@@ -19,7 +19,6 @@ SMALL_PRODUCT = 100**3
 KERNEL_ROWS = 6
 PANEL_WIDTHS = (64, 32)
 WIDEST_PANEL = 256
-LINE_VALUES = 16  # float32s in a cache line
 
 
 @cache
@@ -30,10 +29,7 @@ def has_small_kernels() -> bool:
 def aligned_copy(matrices: Array) -> Array:
     """Return a float32 copy in which every row starts a cache line."""
     *outer, columns = matrices.shape
-    shape: Shape = (*outer, -(-columns // LINE_VALUES) * LINE_VALUES)
-    memory = np.empty(prod(shape) + LINE_VALUES, np.float32)
-    start = -(memory.ctypes.data // memory.itemsize) % LINE_VALUES
-    result = memory[start : start + prod(shape)].reshape(shape)[..., :columns]
+    result = aligned_empty((*outer, -(-columns // LINE_VALUES) * LINE_VALUES))[..., :columns]
     result[...] = matrices
     return result
 
@@ -77,7 +73,7 @@ class Panels:
     def multiply(self, rows: Array, out: Array | None = None) -> Array:
         """Return rows @ matrices, for rows of (stack, M, K)."""
         if out is None:
-            out = np.empty((*rows.shape[:2], self.columns), np.float32)
+            out = aligned_empty((*rows.shape[:2], self.columns))
         if not self._width:
             return matmul(rows, self._plain, out)
         threads = threads_for_product(len(rows), rows.shape[1], self.depth, self.columns)

@@ -13,9 +13,11 @@ from ..core.option import Option
 from ..core.params import param
 from ..core.registry import register
 from ..core.spec import Array, Shape
+from .threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
 from .windows import Pads, channels_first, channels_last, image_shape, output_size, padded_size, same_padding
 
 LOWEST = float(np.finfo(np.float32).min)
+LONGEST_FLOAT32_SUM = 4096
 KEEP_SIZE = -233  # as an adaptive size: that of the input
 
 
@@ -113,19 +115,16 @@ class PoolingND(Operator):
         return prod(self.output_shapes(shapes)[0]) * prod(self.kernel)
 
     def run(self, values: Sequence[Array], opt: Option) -> list[Array]:
-        image = channels_last(values[0], self.rank).astype(np.float32, copy=False)
+        image = channels_last(values[0], self.rank)
         if self.global_pooling:
             return [self.pool_globally(image)]
-        size = image.shape[1:-1]
-        pooled_size = self.pooled_size(size)
         if not self.adaptive_pooling:
-            for axis, geometry in enumerate(zip(pooled_size, self.padding(size), self.counted(size), strict=True)):
-                image = self.pool_windows(image, axis, *geometry)
-        elif pooled_size == size and self.rank > 1:
+            return [channels_first(self.pool_windows(image))]
+        pooled_size = self.pooled_size(image.shape[1:-1])
+        if pooled_size == image.shape[1:-1] and self.rank > 1:
             return [values[0]]
-        else:
-            for axis, count in enumerate(pooled_size):
-                image = self.pool_adaptively(image, axis, count)
+        for axis, count in enumerate(pooled_size):
+            image = self.pool_adaptively(image, axis, count)
         return [channels_first(image)]
 
     def pool_globally(self, image: Array) -> Array:
@@ -135,28 +134,48 @@ class PoolingND(Operator):
             if not self.averages:
                 image = image.max(axis=1)
             else:
-                image = image.sum(axis=1, dtype=np.float64 if image.shape[1] > 4096 else np.float32)
+                image = image.sum(axis=1, dtype=np.float64 if image.shape[1] > LONGEST_FLOAT32_SUM else np.float32)
         return (image / pixels).astype(np.float32, copy=False) if self.averages else image
 
-    def pool_windows(
-        self, image: Array, axis: int, count: int, pads: tuple[int, int], counted: tuple[int, int]
-    ) -> Array:
-        """Pool one spatial axis. Each tap is folded into the windows where it meets the input, so nothing is padded."""
-        span, step = self.kernel[axis], self.stride[axis]
-        lines = image.swapaxes(0, axis + 1)
-        result = np.full_like(lines, 0 if self.averages else LOWEST, shape=(count, *lines.shape[1:]))
+    def pool_windows(self, image: Array) -> Array:
+        size = image.shape[1:-1]
+        counts, pads, counted = self.pooled_size(size), self.padding(size), self.counted(size)
+        result = np.empty_like(image, shape=(len(image), *counts, image.shape[-1]))
+
+        def compute(rows: slice) -> None:
+            band = image
+            for axis, (count, (before, _), step) in enumerate(zip(counts, pads, self.stride, strict=True)):
+                starts = range(-before, count * step - before, step)[rows if axis == 0 else slice(None)]
+                band = self.pool_axis(band.swapaxes(0, axis + 1), starts, self.kernel[axis], counted[axis])
+                band = band.swapaxes(0, axis + 1)
+            result[:, rows] = band
+
+        threads = threads_for(2 * FLOPS_A_PASS * image.size)
+        in_parallel(compute, even_slices(counts[0], band_count(image.size, threads)), threads)
+        return result
+
+    def pool_axis(self, lines: Array, starts: range, span: int, counted: tuple[int, int]) -> Array:
+        """Pool along the first axis. Each tap joins the windows in which it meets the input, so nothing is padded."""
+        low, high, step = max(counted[0], 0), min(counted[1], len(lines)), starts.step
+        everywhere: list[tuple[int, Array]] = []
+        somewhere: list[tuple[int, Array]] = []
+        for offset in range(starts.start + max(low - starts[-1], 0), min(starts.start + span, high)):
+            first, stop = max(-((offset - low) // step), 0), min(-((offset - high) // step), len(starts))
+            taps = lines[first * step + offset :: step][: max(stop - first, 0)]
+            (everywhere if len(taps) == len(starts) else somewhere).append((first, taps))
         combine = np.add if self.averages else np.maximum
-        low, high = max(counted[0], 0), min(counted[1], len(lines))
-        for offset in range(-pads[0], span - pads[0]):
-            first, stop = max(-((offset - low) // step), 0), min(-((offset - high) // step), count)
-            if first < stop:
-                reached = result[first:stop]
-                combine(reached, lines[first * step + offset :: step][: stop - first], out=reached)
+        if len(everywhere) > 1:
+            result = combine(everywhere.pop()[1], everywhere.pop()[1])
+        else:
+            result = np.full_like(lines, 0 if self.averages else LOWEST, shape=(len(starts), *lines.shape[1:]))
+        for first, taps in everywhere + somewhere:
+            reached = result[first : first + len(taps)]
+            combine(reached, taps, out=reached)
         if self.averages:
-            starts = np.arange(count, dtype=np.float32) * step - pads[0]
-            lengths = (np.minimum(starts + span, counted[1]) - np.maximum(starts, counted[0])).clip(0)
-            result /= lengths.reshape(-1, *(1,) * (image.ndim - 1))
-        return result.swapaxes(0, axis + 1)
+            edges = np.array(starts)
+            lengths = (np.minimum(edges + span, counted[1]) - np.maximum(edges, counted[0])).clip(0)
+            result /= lengths.astype(np.float32).reshape(-1, *(1,) * (lines.ndim - 1))
+        return result
 
     def pool_adaptively(self, image: Array, axis: int, count: int) -> Array:
         """Pool one spatial axis of n pixels, with window i from floor(i * n / count) to ceil((i + 1) * n / count)."""

@@ -12,10 +12,9 @@ from ..core.errors import OutOfMemoryError
 from ..core.graph import Graph, describe
 from ..core.option import Option, narrowed
 from ..core.spec import Array, Spec
-from .correlation import BAND_VALUES
 from .dense import Dense
 from .fusion import Fuser, Step
-from .threads import allow_threads, running
+from .threads import BAND_VALUES, allow_threads, running
 
 MAX_PLANS = 32
 # The largest block whose release still teaches glibc to keep freed memory.

@@ -23,10 +23,14 @@ from .workspace import WORKSPACE, Workspace
 
 Part = TypeVar("Part")
 
+# Between numpy calls the threads queue for the GIL, so many more would only wait.
+MAX_THREADS = 16
 # Waking a thread costs about as much as this many floating-point operations of BLAS.
 FLOPS_A_THREAD = 6_000_000
 # In the same unit, what a plain numpy loop costs for each value.
 FLOPS_A_PASS = 16
+# A band of about this many values stays in the cache.
+BAND_VALUES = 1 << 18
 
 
 class _Allowance(threading.local):
@@ -38,7 +42,7 @@ _allowance = _Allowance()
 
 def allow_threads(count: int) -> None:
     """Set how many threads the layers that this thread runs may use."""
-    _allowance.threads = count
+    _allowance.threads = min(count, MAX_THREADS)
 
 
 def threads_for(flops: int) -> int:
@@ -57,6 +61,11 @@ def even_slices(length: int, count: int, granule: int = 1) -> list[slice]:
     count = max(min(count, granules), 1)
     edges = [min(granules * index // count * granule, length) for index in range(count + 1)]
     return [slice(*pair) for pair in pairwise(edges)]
+
+
+def band_count(values: int, threads: int, most: int = BAND_VALUES) -> int:
+    """Return how many bands keep each to `most` values and give every thread as many."""
+    return -(-values // (most * threads)) * threads
 
 
 class _Task(Generic[Part]):

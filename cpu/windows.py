@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from ..core.errors import ShapeError
 from ..core.spec import Array, Shape
-from .workspace import Workspace
+from .workspace import Workspace, aligned_empty
 
 # (before, after) for each spatial axis, outermost first.
 Pads = tuple[tuple[int, int], ...]
@@ -82,7 +82,7 @@ def padded(
     batch, *size, channels = image.shape
     room = padded_size(tuple(size), pads)
     shape = (batch, channels, *room) if planar else (batch, *room, channels)
-    result = workspace.array(shape) if workspace else np.empty(shape, np.float32)
+    result = workspace.array(shape) if workspace else aligned_empty(shape)
     if planar:
         result = channels_last(result, rank)
     inside = [slice(None)]

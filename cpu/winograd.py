@@ -15,10 +15,11 @@ from .panels import Panels
 from .threads import matmul
 from .windows import strided
 from .winograd_matrices import POINTS, Transforms, transforms
+from .workspace import aligned_empty
 
 # Costs, in multiply-adds of a large product: transforming one value, and fetching one weight from memory.
-TRANSFORM_COST = 24
-WEIGHT_COST = 14
+TRANSFORM_COST = 16
+WEIGHT_COST = 9
 LEAST_TILES = 24
 
 
@@ -46,7 +47,7 @@ class Winograd(Method):
     def __init__(self, geometry: Geometry, weight: Array, tile: int) -> None:
         self.tile = tile
         super().__init__(geometry, weight)
-        self.values_a_pixel = (geometry.inputs + geometry.outputs) * (tile + 2) ** 2 // tile**2
+        self.values_a_pixel = geometry.inputs + geometry.outputs
         self.least_pixels = LEAST_TILES * tile**2
         g = float_transforms(tile).kernel
         taps = np.ascontiguousarray(weight.transpose(2, 3, 1, 0)).reshape(9, -1)
@@ -60,16 +61,17 @@ class Winograd(Method):
 
         sample, row, pixel, value = source.strides
         strips = strided(source, (batch, down, n, width * inputs), (sample, m * row, row, value))
-        half = b @ strips
+        half = np.matmul(b, strips, out=aligned_empty(strips.shape))
         squares = strided(half, (batch * down, n, across, n, inputs), (n * row, row, m * pixel, pixel, value))
-        spectra = np.empty((n, n, batch * down, across, inputs), np.float32)
+        spectra = aligned_empty((n, n, batch * down, across, inputs))
         np.matmul(b, squares, out=spectra.transpose(2, 0, 3, 1, 4))
 
         products = self.panels.multiply(spectra.reshape(n * n, -1, inputs))
 
-        half = a @ products.reshape(n, n, batch * down, -1).transpose(2, 1, 0, 3)
+        half = aligned_empty((batch * down, n, m, across * outputs))
+        np.matmul(a, products.reshape(n, n, batch * down, -1).transpose(2, 1, 0, 3), out=half)
         whole = out.shape[1:3] == (down * m, across * m)
-        tiles = out if whole else np.empty((batch, down * m, across * m, outputs), np.float32)
+        tiles = out if whole else aligned_empty((batch, down * m, across * m, outputs))
         by_tile = half.reshape(-1, n, m, across, outputs).transpose(0, 2, 3, 1, 4)
         np.matmul(a, by_tile, out=tiles.reshape(-1, m, across, m, outputs))
         if not whole:

@@ -2,12 +2,21 @@
 
 import threading
 from contextvars import ContextVar
+from ctypes import addressof, c_char
 from math import prod
 
 import numpy as np
 
 from ..core.allocator import Allocator, allocate
 from ..core.spec import Array, Shape
+
+LINE_VALUES = 16  # float32s in a cache line
+
+
+def aligned_empty(shape: Shape) -> Array:
+    """Return unset float32 memory that starts a cache line. Wide loads that straddle two lines cost double."""
+    memory = np.empty(prod(shape) + LINE_VALUES, np.float32)
+    return np.ndarray(shape, np.float32, memory, -addressof(c_char.from_buffer(memory.data)) % (4 * LINE_VALUES))
 
 
 class Workspace:

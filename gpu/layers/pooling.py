@@ -90,7 +90,7 @@ def axes_of(layer: PoolingND, size: Shape) -> list[Axis]:
     if layer.adaptive_pooling:
         return [Axis(n, count, n, n, 0, n, parts=count) for n, count in zip(size, counts, strict=True)]
     geometry = zip(size, counts, layer.stride, layer.kernel, layer.counted(size), layer.padding(size), strict=True)
-    return [Axis(n, count, step, span, *counted, pads[0]) for n, count, step, span, counted, pads in geometry]
+    return [Axis(n, count, step, span, low, high, pad) for n, count, step, span, (low, high), (pad, _) in geometry]
 
 
 @lowers(Pooling1D, Pooling, Pooling3D)

@@ -1,13 +1,14 @@
 """Cases for the convolutions."""
 
 from math import prod
+from typing import Any
 
 from ...core.spec import Shape
 from .case import Case, Input, ParamValue
 
-LEAKY_RELU = {"activation_type": 2, "activation_params": [0.1]}
-CLIP = {"activation_type": 3, "activation_params": [-0.25, 1.5]}
-HARD_SWISH = {"activation_type": 6, "activation_params": [0.2, 0.5]}
+LEAKY_RELU: dict[str, Any] = {"activation_type": 2, "activation_params": [0.1]}
+CLIP: dict[str, Any] = {"activation_type": 3, "activation_params": [-0.25, 1.5]}
+HARD_SWISH: dict[str, Any] = {"activation_type": 6, "activation_params": [0.2, 0.5]}
 
 
 def filter_case(
@@ -18,14 +19,14 @@ def filter_case(
     *,
     group: int = 0,
     batch: int = 1,
-    **params: object,
+    **params: Any,
 ) -> Case:
     """Describe a convolution or deconvolution. The kernel gives the rank, and a group count makes it DepthWise."""
     name = family + "DepthWise" * bool(group) + {1: "1D", 2: "", 3: "3D"}[len(kernel)]
     channels, groups = shape[0] if len(shape) > len(kernel) else 1, group or 1
     declared: dict[str, ParamValue] = dict(zip(("kernel_w", "kernel_h", "kernel_d"), kernel[::-1], strict=False))
     declared |= {"num_output": outputs, "weight_data_size": outputs * channels // groups * prod(kernel), "bias_term": 1}
-    declared |= ({"group": group} if group else {}) | params  # type: ignore[arg-type]
+    declared |= ({"group": group} if group else {}) | params
     inputs = [shape]
     if declared.get("dynamic_weight"):
         leading = (outputs, channels // groups) if family == "Convolution" else (channels, outputs // groups)
@@ -33,7 +34,7 @@ def filter_case(
     return Case(name, inputs, declared, batch=batch, discontinuous="int8_scale_term" in declared)
 
 
-def conv(shape: Shape, outputs: int, kernel: Shape, *, group: int = 0, batch: int = 1, **params: object) -> Case:
+def conv(shape: Shape, outputs: int, kernel: Shape, *, group: int = 0, batch: int = 1, **params: Any) -> Case:
     return filter_case("Convolution", shape, outputs, kernel, group=group, batch=batch, **params)
 
 

@@ -1,11 +1,13 @@
 """Cases for the deconvolutions."""
 
+from typing import Any
+
 from ...core.spec import Shape
 from .case import Case
 from .convolution import CLIP, LEAKY_RELU, filter_case
 
 
-def deconv(shape: Shape, outputs: int, kernel: Shape, *, group: int = 0, batch: int = 1, **params: object) -> Case:
+def deconv(shape: Shape, outputs: int, kernel: Shape, *, group: int = 0, batch: int = 1, **params: Any) -> Case:
     return filter_case("Deconvolution", shape, outputs, kernel, group=group, batch=batch, **params)
 
 

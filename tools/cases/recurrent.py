@@ -11,7 +11,7 @@ def recurrent(
 ) -> Case:
     """`takes` and `gives` say whether the states are inputs and outputs."""
     directions, units = 2 if params.get("direction") == 2 else 1, params.get("hidden_size", width)
-    states: list[Shape] = [(directions, width), (directions, units)][: 2 if type == "LSTM" else 1]
+    states: list[Shape] = [(directions, size) for size in (width, units)[: 2 if type == "LSTM" else 1]]
     params |= {"num_output": width, "weight_data_size": directions * GATES[type] * units * sequence[-1]}
     return Case(
         type,
