@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core import limits
 from ..core.errors import ParamError, ShapeError
 from ..core.operator import Operator
 from ..core.params import param
@@ -55,6 +56,10 @@ class Patches(Operator):
         """Return how many windows an image of this size has, down and across."""
         return output_size(size, self.padding(size), self.extent, self.stride)
 
+    def check_padded(self, channels: int, size: Shape) -> None:
+        values = channels * math.prod(padded_size(size, self.padding(size)))
+        limits.require_within(values, limits.BLOB_ELEMENTS, "values in the padded image")
+
 
 @register
 class Unfold(Patches):
@@ -65,6 +70,7 @@ class Unfold(Patches):
 
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
         shape = image_shape(shapes[0], 2)
+        self.check_padded(shape[0], shape[1:])
         return [(shape[0] * math.prod(self.kernel), math.prod(self.positions(shape[1:])))]
 
     def compute(self, x: Array) -> Array:
@@ -90,6 +96,7 @@ class Fold(Patches):
         taps, count = math.prod(self.kernel), math.prod(self.positions(self.size))
         if math.prod(shapes[0]) != rows * columns or rows % taps or columns != count:
             raise ShapeError(f"expected (channels * {taps}, {count})")
+        self.check_padded(rows // taps, self.size)
         return [(rows // taps, *self.size)]
 
     def compute(self, x: Array) -> Array:

@@ -24,6 +24,7 @@ def test_fold_is_the_transpose_of_unfold(kernel_w, kernel_h, dilation, stride, p
     [
         ("Unfold", (2, 2, 5), {"kernel_w": 3}, "too small"),
         ("Unfold", (2, 5, 5), {"kernel_w": 3, "pad_left": -1}, "no meaning"),
+        ("Unfold", (2, 5, 5), {"kernel_w": 3, "dilation_w": 2**30, "pad_left": -233}, "padded image"),
         ("Fold", (8, 5), {"kernel_w": 2, "output_w": 3}, r"channels \* 4, 4"),
         ("Fold", (7, 4), {"kernel_w": 2, "output_w": 3}, r"channels \* 4, 4"),
     ],
