@@ -1,8 +1,8 @@
 """Convolutions of every rank and group count, in float32 and int8."""
 
 import copy
-from collections.abc import Sequence
-from functools import lru_cache, partial
+from collections.abc import Hashable, Sequence
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -14,27 +14,26 @@ from ..core.option import Option
 from ..core.params import param
 from ..core.registry import register
 from ..core.spec import Array, Shape, Spec
-from .correlation import Band, Finish, Geometry, Method, correlate, direct_method
+from .correlation import Band, Finish, Geometry, Method, Schedule, correlate, direct_method
 from .dense import int8_weights
 from .epilogue import ChannelVector
 from .filter import SAME_LOWER, SAME_UPPER, Filter, Filter2D, Filter3D, Grouped
 from .int8 import quantize, reciprocal
+from .threads import allowed_threads
 from .windows import Pads, extent_of, output_size, same_padding
-from .winograd import Winograd, best_tile
+from .winograd import Winograd, allowed_tiles, best_tile
 
 # An int8_scale_term above this also quantizes the output.
 REQUANTIZE = 100
+MAX_SCHEDULES = 8
 INT8 = np.dtype(np.int8)
 
 
-@lru_cache(maxsize=4096)
-def _layout(declared: Pads, kernel: Shape, stride: Shape, dilation: Shape, size: Shape) -> tuple[Pads, Shape]:
-    extent, values = extent_of(kernel, dilation), {pad for pair in declared for pad in pair}
+def border(declared: Pads, size: Shape, extent: Shape, stride: Shape) -> Pads:
+    values = {pad for pair in declared for pad in pair}
     if values in ({SAME_UPPER}, {SAME_LOWER}):
-        pads = same_padding(size, extent, stride, odd_one_first=SAME_LOWER in values)
-    else:
-        pads = declared if max(values) > 0 else ((0, 0),) * len(size)
-    return pads, output_size(size, pads, extent, stride)
+        return same_padding(size, extent, stride, odd_one_first=SAME_LOWER in values)
+    return declared if max(values) > 0 else ((0, 0),) * len(size)
 
 
 class ConvolutionND(Filter):
@@ -49,14 +48,11 @@ class ConvolutionND(Filter):
 
     def padding(self, size: Shape) -> Pads:
         """Return the border that an input with these spatial axes gets."""
-        return self.layout(size)[0]
-
-    def layout(self, size: Shape) -> tuple[Pads, Shape]:
-        """Return the border and the output's spatial axes."""
-        return _layout(self.declared_pads, self.kernel, self.stride, self.dilation, size)
+        return border(self.declared_pads, size, self.extent, self.stride)
 
     def output_shape(self, shape: Shape) -> Shape:
-        return (self.num_output, *self.layout(self.input_size(shape))[1])
+        size = self.input_size(shape)
+        return (self.num_output, *output_size(size, self.padding(size), self.extent, self.stride))
 
     def flops(self, shapes: Sequence[Shape]) -> int:
         layer = self.bound_to_shapes(shapes)
@@ -89,8 +85,7 @@ class ConvolutionND(Filter):
             if then:
                 then(y, band)
 
-        pads, size = self.layout(image.shape[1:-1])
-        y = correlate(packing.method(len(image), size, opt), image, pads, pad_value, size, finish)
+        y = correlate(packing.schedule(image.shape, self.declared_pads, opt), image, pad_value, finish)
         return y if self.output_scale is None else quantize(y, self.output_scale).astype(INT8)
 
 
@@ -103,18 +98,32 @@ class Packing:
             layer.num_output, layer.num_input, layer.groups, layer.kernel, layer.stride, layer.dilation
         )
         self._methods: dict[int, Method] = {}
+        self._schedules: dict[Hashable, Schedule] = {}
         self.bias = None if layer.bias is None else ChannelVector(layer.bias)
         self.descale = None
         if layer.weight_scales is not None:
             self.descale = ChannelVector(reciprocal(layer.weight_scales * layer.input_scale))
 
-    def method(self, batch: int, size: Shape, opt: Option) -> Method:
+    def schedule(self, shape: Shape, declared_pads: Pads, opt: Option) -> Schedule:
         # Winograd rounds, and the sums of an int8 layer must be exact.
-        geometry = self._geometry
-        tile = 1 if self.descale else best_tile(geometry, batch, size, opt)
+        tiles = () if self.descale else allowed_tiles(self._geometry, opt)
+        key = shape, declared_pads, tiles, allowed_threads()
+        schedule = self._schedules.get(key)
+        if schedule is None:
+            geometry, batch, size = self._geometry, shape[0], shape[1:-1]
+            extent = extent_of(geometry.kernel, geometry.dilation)
+            pads = border(declared_pads, size, extent, geometry.stride)
+            result = output_size(size, pads, extent, geometry.stride)
+            schedule = Schedule.of(self._method(best_tile(geometry, batch, result, tiles)), batch, size, pads, result)
+            if len(self._schedules) >= MAX_SCHEDULES:
+                self._schedules.clear()
+            self._schedules[key] = schedule
+        return schedule
+
+    def _method(self, tile: int) -> Method:
         if tile not in self._methods:
-            make = partial(Winograd, tile=tile) if tile > 1 else direct_method(geometry)
-            self._methods[tile] = make(geometry, self._weight)
+            make = partial(Winograd, tile=tile) if tile > 1 else direct_method(self._geometry)
+            self._methods[tile] = make(self._geometry, self._weight)
             release_pages(self._weight)
         return self._methods[tile]
 

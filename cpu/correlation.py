@@ -4,7 +4,6 @@ A band is a run of output rows. Its input is padded, multiplied and finished whi
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from math import prod
 from typing import ClassVar, NamedTuple
 
@@ -46,6 +45,7 @@ class Method:
 
     tile = 1  # bands are whole tiles of this many pixels a side
     planar: ClassVar[bool] = False  # whether the input should be stored channel by channel
+    takes_any_strides = False
     least_pixels = LEAST_PRODUCT_ROWS
 
     def __init__(self, geometry: Geometry, weight: Array) -> None:
@@ -69,6 +69,7 @@ class Patches(Method):
         by_group = weight.reshape(geometry.groups, -1, weight.shape[1], prod(geometry.kernel))
         self.panels = Panels(by_group.transpose(0, 3, 2, 1).reshape(geometry.groups, -1, by_group.shape[1]))
         self.pointwise = prod(geometry.kernel + geometry.stride) == 1
+        self.takes_any_strides = prod(geometry.kernel) == geometry.groups == 1
 
     def rows(self, source: Array) -> Array:
         """Return (groups, pixels, taps * channels)."""
@@ -77,8 +78,7 @@ class Patches(Method):
         if groups > 1:
             patches = np.moveaxis(patches.reshape(*patches.shape[:-1], groups, -1), -2, 0)
         rows = patches.reshape(groups, -1, self.panels.depth)
-        overlap = rows.strides[1] < rows.shape[2] * rows.itemsize
-        return rows.copy() if overlap else for_blas(rows)
+        return for_blas(rows)
 
     def apply(self, source: Array, out: Array) -> None:
         by_group = out.reshape(-1, self.geometry.groups, self.panels.columns).swapaxes(0, 1)
@@ -142,9 +142,9 @@ class Share(NamedTuple):
     band: Band
     rows: slice
     pads: Pads
+    has_border: bool
 
 
-@lru_cache(maxsize=4096)
 def shares_of(geometry: Geometry, batch: int, size: Shape, pads: Pads, tile: int, count: int) -> list[Share]:
     """Cut the output into about `count` bands."""
     extent, step = extent_of(geometry.kernel, geometry.dilation), geometry.stride[0]
@@ -159,26 +159,37 @@ def shares_of(geometry: Geometry, batch: int, size: Shape, pads: Pads, tile: int
             first, stop = (min(max(edge, 0), size[0]) for edge in (top, bottom))
             above = min(max(-top, 0), bottom - top)
             border = (above, bottom - top - above - (stop - first))
-            shares.append(Share((samples, rows), slice(first, stop), (border, *inner)))
+            shares.append(Share((samples, rows), slice(first, stop), (border, *inner), any(map(any, (border, *inner)))))
     return shares
 
 
-def correlate(method: Method, image: Array, pads: Pads, pad_value: float, size: Shape, finish: Finish) -> Array:
-    """Return the (batch, *size, outputs) result for an image and its border."""
-    out = aligned_empty((len(image), *size, method.geometry.outputs))
-    pixels = len(image) * prod(size)
-    threads = threads_for(pixels * method.flops_a_pixel)
-    count = min(band_count(pixels * method.values_a_pixel, threads), pixels // method.least_pixels)
-    count = count // threads * threads or 1
-    workspace = WORKSPACE.get()
+class Schedule(NamedTuple):
+    """How images of one shape are convolved."""
+
+    method: Method
+    shape: Shape  # of the result
+    shares: list[Share]
+    threads: int
+
+    @classmethod
+    def of(cls, method: Method, batch: int, size: Shape, pads: Pads, result: Shape) -> "Schedule":
+        pixels = batch * prod(result)
+        threads = threads_for(pixels * method.flops_a_pixel)
+        count = min(band_count(pixels * method.values_a_pixel, threads), pixels // method.least_pixels)
+        shares = shares_of(method.geometry, batch, size, pads, method.tile, count // threads * threads or 1)
+        return cls(method, (batch, *result, method.geometry.outputs), shares, threads)
+
+
+def correlate(schedule: Schedule, image: Array, pad_value: float, finish: Finish) -> Array:
+    method, out, workspace = schedule.method, aligned_empty(schedule.shape), WORKSPACE.get()
 
     def compute(share: Share) -> None:
-        source = padded(
-            image[share.band[0], share.rows], share.pads, pad_value, planar=method.planar, workspace=workspace
-        )
+        source = image[share.band[0], share.rows]
+        if share.has_border or not method.takes_any_strides or source.dtype != np.float32:
+            source = padded(source, share.pads, pad_value, planar=method.planar, workspace=workspace)
         band = out[share.band]
         method.apply(source, band)
         finish(band, share.band)
 
-    in_parallel(compute, shares_of(method.geometry, len(image), image.shape[1:-1], pads, method.tile, count), threads)
+    in_parallel(compute, schedule.shares, schedule.threads)
     return out

@@ -11,7 +11,7 @@ from ..core.params import param
 from ..core.registry import register
 from ..core.spec import Array, Shape
 from .filter import SAME_LOWER, SAME_UPPER, Filter, Filter2D, Filter3D, Grouped
-from .threads import matmul
+from .panels import Panels
 from .windows import Pads, halved
 
 
@@ -69,6 +69,18 @@ class DeconvolutionND(Filter):
         layer = self.bound_to_shapes(shapes)
         return 2 * layer.weight_data_size * prod(layer.input_size(shapes[0]))
 
+    def forget_packing(self) -> None:
+        self._panels: dict[Shape, Panels] = {}
+
+    def share_of(self, tap: Shape, pixels: Array) -> Array:
+        """Return what one tap makes of (pixels, groups, inputs), as (pixels, groups, outputs)."""
+        matrices = self.weight[:, :, *tap].reshape(self.groups, -1, pixels.shape[-1])
+        if pixels.shape[-1] == 1:
+            return pixels * np.ascontiguousarray(matrices[..., 0])
+        if tap not in self._panels:
+            self._panels[tap] = Panels(matrices.swapaxes(1, 2))
+        return self._panels[tap].multiply(pixels.swapaxes(0, 1)).swapaxes(0, 1)
+
     def filtered(self, image: Array, opt: Option) -> Array:
         size = image.shape[1:-1]
         full = np.zeros((len(image), *self.full_size(size), self.num_output), np.float32)
@@ -76,12 +88,7 @@ class DeconvolutionND(Filter):
         for tap in np.ndindex(self.kernel):
             axes = zip(tap, self.dilation, size, self.stride, strict=True)
             reached = full[:, *(slice(k * gap, k * gap + (n - 1) * step + 1, step) for k, gap, n, step in axes)]
-            matrices = np.ascontiguousarray(self.weight[:, :, *tap]).reshape(self.groups, -1, pixels.shape[-1])
-            if pixels.shape[-1] == 1:
-                share = pixels * matrices[..., 0]
-            else:
-                share = matmul(pixels.swapaxes(0, 1), matrices.swapaxes(1, 2)).swapaxes(0, 1)
-            reached += share.reshape(reached.shape)
+            reached += self.share_of(tap, pixels).reshape(reached.shape)
         y = np.ascontiguousarray(full[:, *self.kept(size)])
         self.activate(y)
         return y

@@ -34,8 +34,11 @@ def int8_weights(weight: Array, scales: Array) -> Array:
 
 
 def for_blas(x: Array) -> Array:
-    """Copy a stack of matrices if neither their rows nor their columns are contiguous, as BLAS needs."""
-    return x if x.itemsize in x.strides[-2:] else np.ascontiguousarray(x)
+    """Copy a stack of matrices unless their rows or their columns are contiguous and apart, as BLAS needs."""
+    (rows, columns), (down, across), size = x.shape[-2:], x.strides[-2:], x.itemsize
+    if (across == size and down >= columns * size) or (down == size and across >= rows * size):
+        return x
+    return np.ascontiguousarray(x)
 
 
 class BlockRounding(NamedTuple):

@@ -65,10 +65,10 @@ class Panels:
             return
         whole = self.columns // width * width
         panels = matrices[..., :whole].reshape(stack, self.depth, -1, width).swapaxes(1, 2)
-        # (first column, (stack, panels, 1, K, width)), for the whole panels and perhaps a narrower last one
-        self._runs = [(0, aligned_copy(panels[:, :, np.newaxis]))]
+        # (columns, (stack, panels, 1, K, width)), for the whole panels and perhaps a narrower last one
+        self._runs = [(slice(whole), aligned_copy(panels[:, :, np.newaxis]))]
         if whole < self.columns:
-            self._runs.append((whole, aligned_copy(matrices[:, np.newaxis, np.newaxis, :, whole:])))
+            self._runs.append((slice(whole, None), aligned_copy(matrices[:, np.newaxis, np.newaxis, :, whole:])))
 
     def multiply(self, rows: Array, out: Array | None = None) -> Array:
         """Return rows @ matrices, for rows of (stack, M, K)."""
@@ -77,15 +77,15 @@ class Panels:
         if not self._width:
             return matmul(rows, self._plain, out)
         threads = threads_for_product(len(rows), rows.shape[1], self.depth, self.columns)
-        for first, panels in self._runs:
-            self._share(rows, panels, out[..., first : first + panels.shape[1] * panels.shape[-1]], threads)
+        for columns, panels in self._runs:
+            if threads == 1:
+                _small_products(rows, panels, out[..., columns])
+            else:
+                self._share(rows, panels, out[..., columns], threads)
         return out
 
     def _share(self, rows: Array, panels: Array, out: Array, threads: int) -> None:
         stack, count, _, _, width = panels.shape
-        if threads == 1:
-            _small_products(rows, panels, out)
-            return
         if stack >= threads:
             parts = [(rows[part], panels[part], out[part]) for part in even_slices(stack, threads)]
         elif count >= 4 * threads or count % threads == 0:

@@ -45,6 +45,10 @@ def allow_threads(count: int) -> None:
     _allowance.threads = min(count, MAX_THREADS)
 
 
+def allowed_threads() -> int:
+    return _allowance.threads
+
+
 def threads_for(flops: int) -> int:
     """Return how many threads to share so much work between."""
     return max(min(_allowance.threads, flops // FLOPS_A_THREAD), 1)

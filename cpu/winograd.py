@@ -4,6 +4,7 @@ A tile of m x m outputs is A (G g G' * B d B') A' for a kernel g and the (m + 2)
 """
 
 from functools import cache
+from itertools import compress
 from math import prod
 
 import numpy as np
@@ -17,9 +18,12 @@ from .windows import strided
 from .winograd_matrices import POINTS, Transforms, transforms
 from .workspace import aligned_empty
 
-# Costs, in multiply-adds of a large product: transforming one value, and fetching one weight from memory.
-TRANSFORM_COST = 16
-WEIGHT_COST = 9
+# Costs, in multiply-adds of a large product.
+GATHER_COST = 8  # to copy a value into a patch
+WEIGHT_COST = 9  # to fetch a weight from memory
+TRANSFORM_COST = 16  # to transform a value
+CALL_COST = 400  # each point's share in the BLAS calls of its tile
+# A band has at least this many, so that the weights are not read again for a handful.
 LEAST_TILES = 24
 
 
@@ -28,18 +32,26 @@ def float_transforms(tile: int) -> Transforms:
     return Transforms(*(np.ascontiguousarray(matrix, np.float32) for matrix in transforms(tile)))
 
 
-def best_tile(geometry: Geometry, batch: int, size: Shape, opt: Option) -> int:
-    """Return the cheapest tile that the options allow for an output of this size, or 1 for none."""
-    outputs, inputs, groups, *window = geometry
-    if not opt.use_winograd_convolution or groups > 1 or window != [(3, 3), (1, 1), (1, 1)]:
-        return 1
-    costs = {1: 9 * inputs * (batch * prod(size) * (outputs + TRANSFORM_COST // 3) + WEIGHT_COST * outputs)}
+def allowed_tiles(geometry: Geometry, opt: Option) -> Shape:
+    if (geometry.groups, geometry.kernel, geometry.stride, geometry.dilation) != (
+        1,
+        (3, 3),
+        (1, 1),
+        (1, 1),
+    ) or not opt.use_winograd_convolution:
+        return ()
     switches = opt.use_winograd23_convolution, opt.use_winograd43_convolution, opt.use_winograd63_convolution
-    for tile, allowed in zip(POINTS, switches, strict=True):
-        if allowed:
-            tiles = batch * prod(-(-n // tile) for n in size)
-            a_point = (tiles + WEIGHT_COST) * inputs * outputs + tiles * TRANSFORM_COST * (inputs + outputs + 32)
-            costs[tile] = (tile + 2) ** 2 * a_point
+    return tuple(compress(POINTS, switches))
+
+
+def best_tile(geometry: Geometry, batch: int, size: Shape, tiles: Shape) -> int:
+    """Return the cheapest of these tiles for an output of this size, or 1 if none beats plain patches."""
+    outputs, inputs = geometry.outputs, geometry.inputs
+    costs = {1: 9 * inputs * (batch * prod(size) * (outputs + GATHER_COST) + WEIGHT_COST * outputs)}
+    for tile in tiles:
+        count = batch * prod(-(-n // tile) for n in size)
+        transforming = count * (TRANSFORM_COST * (inputs + outputs) + CALL_COST)
+        costs[tile] = (tile + 2) ** 2 * ((count + WEIGHT_COST) * inputs * outputs + transforming)
     return min(costs, key=costs.__getitem__)
 
 

@@ -45,7 +45,7 @@ void main() {
 
         if (AVERAGES != 0) {
             vec3 lengths = vec3(max(stop - start, 0));
-            result *= p.gain / (lengths.x * lengths.y * lengths.z);
+            result /= lengths.x * lengths.y * lengths.z;
         } else {
             result = mix(result, vec4(-FLOAT_MAX), bvec4(any(lessThan(count, ivec3(1)))));
         }

@@ -1,7 +1,7 @@
-"""Pooling of every rank. Small windows take one kernel; large ones go axis by axis, and global ones in stages."""
+"""Pooling of every rank. Small windows take one kernel; large ones go axis by axis; global ones are reductions."""
 
 from collections.abc import Sequence
-from math import isqrt, prod
+from math import prod
 from typing import NamedTuple
 
 from ...core.spec import Shape
@@ -13,13 +13,14 @@ from ..plan.lowering import lowers
 from ..plan.values import Kernel, Pending, Unsupported, Value
 from ..plan.views import ceil_div
 from ..program import Format, View
+from .reduce import Fold, mean, reduced
 
 CHANNELS = 1
 AXES = 3
 # A larger window is not unrolled. If it overlaps its neighbours, it is also cheaper one axis at a time.
 SMALL_WINDOW = 16
-# A thread of a global pooling takes at most this many pixels.
-PIXELS_A_STAGE = 256
+# A still larger one goes axis by axis in any case, to keep the loops short.
+LARGE_WINDOW = 256
 MAX_COORDINATE = 1 << 31
 
 
@@ -40,14 +41,17 @@ class Axis(NamedTuple):
         return cls(size, size, 1, 1, 0, size)
 
     @property
+    def is_one_window(self) -> bool:
+        """Whether the only window is the whole axis, with no padding."""
+        return self.out == 1 and self.pad == self.low == 0 and self.span == self.size
+
+    @property
     def taps(self) -> int:
         """The most input pixels in a window."""
         return min(ceil_div(self.span, self.parts) + (self.span % self.parts > 0), self.size)
 
 
-def pooled(
-    builder: Builder, image: Value, axes: Sequence[Axis], averages: bool, gain: float = 1.0, *, unroll: bool = False
-) -> Pending:
+def pooled(builder: Builder, image: Value, axes: Sequence[Axis], averages: bool, *, unroll: bool = False) -> Pending:
     """Pool a (batch, channels, *size) value with one kernel."""
     taps = prod(axis.taps for axis in axes)
     loops = taps * len(axes) + AXES
@@ -67,22 +71,13 @@ def pooled(
     constants = {"AVERAGES": int(averages), "RANK": len(axes), "ADAPTIVE": int(max(sizes["parts"]) > 1)}
     constants |= {f"TAPS{index}": axis.span * unroll for index, axis in enumerate(all_axes)}
     shape = (*x.shape[:2], *(axis.out for axis in axes))
-    kernel = Kernel("pooling", {"x": x}, {**sizes, "gain": gain}, constants, loops=loops, flops=taps * prod(shape))
+    kernel = Kernel("pooling", {"x": x}, sizes, constants, loops=loops, flops=taps * prod(shape))
     return builder.pending(kernel, shape, CHANNELS)
 
 
-def pooled_globally(builder: Builder, image: Value, averages: bool) -> Pending:
-    """Return (batch, channels, 1). Each stage shortens the run of pixels, so no sum is long."""
-    pixels = prod(image.shape[2:])
-    x = builder.reshape(builder.packed(image, CHANNELS, compact=True), (*image.shape[:2], pixels))
-    covered = 1
-    while (length := x.shape[-1]) > PIXELS_A_STAGE:
-        span = min(isqrt(length) + 1, PIXELS_A_STAGE)
-        count = ceil_div(length, span)
-        stage = pooled(builder, x, [Axis(length, count, span, span, 0, count * span)], averages)
-        x, covered = builder.view(stage, Format.FP32), covered * span
-    # The stages averaged in the zeros that filled their last windows.
-    return pooled(builder, x, [Axis(length, 1, length, length, 0, length)], averages, covered * length / pixels)
+def pooled_globally(builder: Builder, image: Value, averages: bool) -> Value:
+    axes = range(CHANNELS + 1, len(image.shape))
+    return mean(builder, image, axes) if averages else reduced(builder, image, axes, Fold.MAX)
 
 
 def axes_of(layer: PoolingND, size: Shape) -> list[Axis]:
@@ -98,12 +93,12 @@ def pooling(builder: Builder, layer: PoolingND, inputs: Sequence[Value], shapes:
     (x,), (shape,) = inputs, shapes
     image = builder.reshape(x, (x.shape[0], *image_shape(x.shape[1:], layer.rank)))
     size = image.shape[2:]
-    if layer.global_pooling or (layer.adaptive_pooling and prod(layer.pooled_size(size)) == 1):
+    axes = [] if layer.global_pooling else axes_of(layer, size)
+    if all(axis.is_one_window for axis in axes):
         return builder.reshape(pooled_globally(builder, image, layer.averages), shape)
-    axes = axes_of(layer, size)
     taps = prod(axis.taps for axis in axes)
     overlaps = any(axis.span > axis.step for axis in axes)
-    if taps > (SMALL_WINDOW if overlaps else PIXELS_A_STAGE):
+    if taps > (SMALL_WINDOW if overlaps else LARGE_WINDOW):
         for index in reversed(range(1, layer.rank)):
             alone = [axis if other == index else Axis.untouched(axis.size) for other, axis in enumerate(axes)]
             image = builder.view(pooled(builder, image, alone, layer.averages), Format.FP32)
