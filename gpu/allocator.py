@@ -44,13 +44,12 @@ class VkAllocator:
     """Device memory, in blocks that go back to the driver when they are empty. Threads may share an allocator."""
 
     for_host = False
-    _block_size = 1 << 20
 
-    def __init__(self, vkdev: "VulkanDevice", preferred_block_size: int = 0) -> None:
+    def __init__(self, vkdev: "VulkanDevice", preferred_block_size: int = 64 << 10) -> None:
         if not hasattr(vkdev, "context"):
             raise UsageError(f"an allocator takes a VulkanDevice, not {type(vkdev).__name__}")
         self.vkdev = vkdev
-        self._block_size = max(0, preferred_block_size) or self._block_size
+        self._block_size = preferred_block_size
         self._blocks: list[Block] = []
         self._lock = threading.Lock()
         with vkdev.context() as context, Scope(context) as scope:
@@ -118,7 +117,9 @@ class VkAllocator:
                 if suits and (offset := block.take(size, alignment)) is not None:
                     break
             else:
-                wish = min(max(self._block_size, upcoming), LARGEST_SHARED_BLOCK, context.capabilities.max_allocation)
+                # Blocks grow with the total, as a driver may allow no more than 4096 allocations.
+                wish = max(self._block_size, upcoming, sum(block.size for block in self._blocks) // 16)
+                wish = min(wish, LARGEST_SHARED_BLOCK, context.capabilities.max_allocation)
                 mapped = self.maps_buffers and not images
                 block = Block(context, max(size, aligned(wish, ALIGNMENT)), memory_type, images=images, mapped=mapped)
                 block.take(size, alignment)
@@ -182,7 +183,6 @@ class VkStagingAllocator(VkAllocator):
     """Mapped, host-cached memory for the way to and from the device."""
 
     for_host = True
-    _block_size = 64 << 10
 
     def set_size_compare_ratio(self, ratio: float) -> None:
         """Accept ncnn's setting. Blocks are cut to size here, so there is no near fit to tune."""

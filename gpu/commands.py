@@ -89,29 +89,38 @@ class Commands:
             vk.CmdFillBuffer(self._buffer, target.block.buffer, target.offset, target.size, word)
 
     def prepare(self, image: Image) -> None:
-        """Bring an image to the general layout, and lose what it holds."""
+        """Bring an image to the general layout, in which it rests, and lose what it holds."""
+        self._change_layout(image, vk.IMAGE_LAYOUT_UNDEFINED, vk.IMAGE_LAYOUT_GENERAL)
+
+    def _change_layout(self, image: Image, old: int, new: int) -> None:
         barrier = vk.struct(
             "ImageMemoryBarrier",
             srcAccessMask=self._writes,
             dstAccessMask=self._accesses,
-            oldLayout=vk.IMAGE_LAYOUT_UNDEFINED,
-            newLayout=vk.IMAGE_LAYOUT_GENERAL,
+            oldLayout=old,
+            newLayout=new,
             image=image.handle,
             subresourceRange=COLOR_RANGE,
         )
         vk.CmdPipelineBarrier(self._buffer, self._stages, self._stages, 0, 0, vk.NULL, 0, vk.NULL, 1, barrier)
 
+    @contextmanager
+    def _in_layout(self, image: Image, layout: int) -> Iterator[int]:
+        self._change_layout(image, vk.IMAGE_LAYOUT_GENERAL, layout)
+        yield layout
+        self._change_layout(image, layout, vk.IMAGE_LAYOUT_GENERAL)
+
     def copy_to_image(self, source: Span, image: Image, first_row: int = 0) -> None:
         self._order([touch(source, False), touch(image, True)])
         regions = _image_regions(source, image, first_row)
-        layout = vk.IMAGE_LAYOUT_GENERAL
-        vk.CmdCopyBufferToImage(self._buffer, source.block.buffer, image.handle, layout, len(regions), regions)
+        with self._in_layout(image, vk.IMAGE_LAYOUT_TRANSFER_DST_OPTIMAL) as layout:
+            vk.CmdCopyBufferToImage(self._buffer, source.block.buffer, image.handle, layout, len(regions), regions)
 
     def copy_from_image(self, image: Image, target: Span) -> None:
         self._order([touch(image, False), touch(target, True)])
         regions = _image_regions(target, image, 0)
-        layout = vk.IMAGE_LAYOUT_GENERAL
-        vk.CmdCopyImageToBuffer(self._buffer, image.handle, layout, target.block.buffer, len(regions), regions)
+        with self._in_layout(image, vk.IMAGE_LAYOUT_TRANSFER_SRC_OPTIMAL) as layout:
+            vk.CmdCopyImageToBuffer(self._buffer, image.handle, layout, target.block.buffer, len(regions), regions)
 
     def reset_queries(self, pool: Handle, count: int) -> None:
         vk.CmdResetQueryPool(self._buffer, pool, 0, count)

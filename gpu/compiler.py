@@ -18,6 +18,7 @@ from . import disk_cache
 from .parallel import core_count, for_each
 
 SHADER_FOLDER = Path(__file__).resolve().parent.parent / "shaders"
+PYPI_PREFIX = "cmeel.prefix"
 COMPILE_SECONDS = 600
 MESSAGE_LINES, MESSAGE_WIDTH = 12, 200  # a compiler spells out whole types
 INSTALL_COMPILER = (
@@ -72,6 +73,9 @@ class Compiler:
                 disk_cache.store(names[source], result)
         return results
 
+    def has_cached(self, source: str, environment: str) -> bool:
+        return disk_cache.load(self._cache_name(source, environment)) is not None
+
     def _cache_name(self, source: str, environment: str) -> str:
         key = "\0".join([_fingerprint(self.path), environment, *_texts(source)])
         return f"spirv/{hashlib.sha256(key.encode()).hexdigest()[:40]}"
@@ -105,11 +109,21 @@ class Compiler:
         preamble = "-P#extension GL_GOOGLE_include_directive : enable\n"
         return ["-V", "--target-env", environment, f"-I{SHADER_FOLDER}", preamble, "-o", f"{files[0]}.spv", *files]
 
+    def _variables(self) -> dict[str, str]:
+        """The programs from PyPI do not know where their own libraries are."""
+        variables, prefix = dict(os.environ), self.path.parent.parent
+        if prefix.name == PYPI_PREFIX:
+            for name in ("LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"):
+                folders = [prefix / "lib", prefix / "lib64", variables.get(name)]
+                variables[name] = os.pathsep.join(map(str, filter(None, folders)))
+        return variables
+
     def _run(self, arguments: list[str], folder: str | None) -> str:
         try:
             done = subprocess.run(
                 [self.path, *arguments],
                 cwd=folder,
+                env=self._variables(),
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 timeout=COMPILE_SECONDS,
@@ -128,7 +142,7 @@ def _fingerprint(program: Path) -> str:
 
 def find_compiler() -> Compiler:
     sdk = [Path(os.environ["VULKAN_SDK"], "bin")] if "VULKAN_SDK" in os.environ else []
-    from_pypi = [Path(entry, "cmeel.prefix", "bin") for entry in sys.path if entry]
+    from_pypi = [Path(entry, PYPI_PREFIX, "bin") for entry in sys.path if entry]
     folders = os.pathsep.join(map(str, [*from_pypi, *os.get_exec_path(), *sdk]))
     for name, program in (("glslc", "glslc"), ("glslang", "glslang"), ("glslang", "glslangValidator")):
         if path := shutil.which(program, path=folders):

@@ -163,8 +163,8 @@ class VulkanDevice:
             self._context.close()
 
     def __del__(self) -> None:
-        if getattr(self, "_context", None) and not registry.exiting:
-            self.close()
+        if (context := getattr(self, "_context", None)) and not context.closed:
+            context.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return get_gpu_device, (self.index,)

@@ -184,8 +184,7 @@ class Executable:
             for step, first_group, groups, _ in slices:
                 if self._checks and first_group == 0:
                     self._checks.before(commands, step)
-                if groups:
-                    commands.dispatch(self.pipelines[step], sets + step, bound[step][1], first_group, groups)
+                commands.dispatch(self.pipelines[step], sets + step, bound[step][1], first_group, groups)
                 if first_group + groups == dispatches[step].groups:
                     if self._checks:
                         self._checks.after(commands, step)

@@ -125,6 +125,17 @@ class PipelineCache:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.vkdev,)
 
+    def unseen(self, shaders: Iterable[Shader]) -> set[Shader]:
+        """Return the shaders that no process has compiled with this cache folder."""
+        new = {shader for shader in shaders if shader.source not in self._spirv}
+        if not new:
+            return new
+        compiler, environment = find_compiler(), self._environment()
+        return {shader for shader in new if not compiler.has_cached(shader.source, environment)}
+
+    def _environment(self) -> str:
+        return "vulkan1.1" if self.vkdev.capabilities.subgroup_operations else "vulkan1.0"
+
     def get(self, context: Context, shaders: Iterable[Shader]) -> dict[Shader, Pipeline]:
         """Return each shader's pipeline, or raise a PipelineError that names all that failed."""
         wanted = dict.fromkeys(shaders)
@@ -140,8 +151,7 @@ class PipelineCache:
         spirv = self._spirv
         failures: dict[Shader, str] = {}
         if sources := {shader.source: shader.name for shader in shaders if shader.source not in spirv}:
-            environment = "vulkan1.1" if context.capabilities.subgroup_operations else "vulkan1.0"
-            for source, result in find_compiler().compile(sources, environment).items():
+            for source, result in find_compiler().compile(sources, self._environment()).items():
                 if isinstance(result, bytes):
                     spirv[source] = result
                 else:

@@ -27,10 +27,11 @@ from .lessons import Lessons
 from .memory import Span, megabytes
 from .memory_plan import plan_memory
 from .pipeline import PipelineCache, PipelineError
-from .stages import Stage, StageCache, plan_stage, reads
+from .stages import Part, Stage, StageCache, plan_stage
 from .target import Plan, Target
 from .tuning import load_tuning
 from .vkmat import VkImageMat, VkMat
+from .warm_up import compiling_ahead
 from .weights import WeightStore, identity
 
 MAX_IDLE_BYTES = 512 << 20
@@ -60,7 +61,7 @@ class _Run:
 
     job: Job
     values: dict[int, Value]
-    layers: tuple[int, ...]
+    parts: list[Part]  # last first
     timings: list[Timing] | None
     keys: set[Hashable] = field(default_factory=set)
     stage: Stage | None = None  # the one at work
@@ -95,18 +96,18 @@ class VulkanBackend:
         """With `timings`, the dispatches run one at a time, and each stage adds its times to the list."""
         vk.check_process()
         known = {blob: VkMat.copy_of(v) if isinstance(v, VkImageMat) else v for blob, v in job.known.items()}
-        run = _Run(job, known, job.layers, timings)
+        run = _Run(job, known, [Part(job.layers, job.wanted)] if job.layers else [], timings)
         result = Result()
         try:
-            while run.layers:
+            while run.parts:
                 stage, outputs = self._run_with_recovery(run)
                 run.values = outputs | run.values  # a blob that was fed keeps its value
                 if stage.on_numpy:
                     arrays = {blob: _on_host(run.values[blob]) for blob in stage.numpy_reads}
                     run.values |= self._numpy.run(Job(arrays, stage.on_numpy, stage.numpy_gives, job.option)).values
                 result.placements |= stage.placements
-                run.layers = stage.remaining
-                run.values = {b: value for b, value in run.values.items() if b in job.wanted or b in stage.later_reads}
+                run.parts[-1:] = stage.rest
+                run.values = {blob: run.values[blob] for blob in stage.kept}
         finally:
             with self._lock:
                 self.stages.trim(run.keys)
@@ -170,8 +171,7 @@ class VulkanBackend:
         )
         key = (
             frozenset(specs.items()),
-            run.layers,
-            job.wanted,
+            run.parts[-1],
             resident,
             _switches_of(option),
             tuple(self._own(option, name) for name in _OWNED_KINDS),
@@ -182,7 +182,7 @@ class VulkanBackend:
         run.keys.add(key)
         run.stage = None
         if (stage := self.stages.get(key)) is None:
-            stage = plan_stage(self.graph, run.layers, specs, job.wanted, self._target(option), job.on_device)
+            stage = plan_stage(self.graph, run.parts[-1], specs, self._target(option), job.on_device)
             self.stages.put(key, stage)
         run.stage = stage
         return key, stage, resident
@@ -199,20 +199,30 @@ class VulkanBackend:
     def _execute(
         self, context: Context, run: _Run, stage: Stage, resident: frozenset[int]
     ) -> tuple[dict[int, Value], Outcome | None]:
-        program, specs, option = stage.plan.program, stage.plan.specs, run.job.option
+        program = stage.plan.program
         if not program.outputs:
             return {}, None
-        if stage.executable is None or stage.executable.context is not context:
-            stage.executable = Executable(
-                context, program, self._resources(context, option), resident, timed=run.timings is not None
-            )
+        if stage.executable and stage.executable.context is context:
+            return self._replay(stage.executable, stage.plan.specs, run, resident)
+        resources = self._resources(context, run.job.option)
+        first_uses = {dispatch.shader: dispatch for dispatch in program.dispatches}
+        unseen = resources.pipelines.unseen(first_uses)
+        resources.pipelines.get(context, first_uses)
+        with compiling_ahead(self.device, [dispatch for shader, dispatch in first_uses.items() if shader in unseen]):
+            stage.executable = Executable(context, program, resources, resident, timed=run.timings is not None)
+            return self._replay(stage.executable, stage.plan.specs, run, resident)
+
+    def _replay(
+        self, executable: Executable, specs: Mapping[int, Spec], run: _Run, resident: frozenset[int]
+    ) -> tuple[dict[int, Value], Outcome]:
+        context, program, option = executable.context, executable.program, run.job.option
         inputs: dict[int, Array | Span] = {}
         for blob in program.inputs:
             value = run.values[blob]
             inputs[blob] = value.span if blob in resident and isinstance(value, VkMat) else _on_host(value)
         allocator = self._own(option, "blob_vkallocator")
         mats = {blob: VkMat.allocate(context, specs[blob], allocator) for blob in resident.intersection(specs)}
-        outcome = stage.executable.run(inputs, {blob: mat.span for blob, mat in mats.items()})
+        outcome = executable.run(inputs, {blob: mat.span for blob, mat in mats.items()})
         with np.errstate(invalid="ignore"):
             arrays = {blob: array.astype(specs[blob].dtype, copy=False) for blob, array in outcome.outputs.items()}
         return {**arrays, **mats}, outcome
@@ -238,7 +248,7 @@ class VulkanBackend:
     def _name_layers(self, run: _Run) -> str:
         executable = run.stage.executable if run.stage else None
         in_flight = executable.layers_in_flight if executable else ()
-        layers = in_flight or (run.stage.plan.layers if run.stage else run.layers)
+        layers = in_flight or (run.stage.plan.layers if run.stage else run.parts[-1].layers)
         names = ", ".join(describe(self.graph.layers[index]) for index in layers[:LAYERS_NAMED])
         if len(layers) > LAYERS_NAMED:
             names += f" and {len(layers) - LAYERS_NAMED} more, up to {describe(self.graph.layers[layers[-1]])}"
@@ -258,15 +268,19 @@ class VulkanBackend:
     ) -> list[Stage]:
         """Plan a job without running it. The list ends early at a layer whose shapes only a run can tell."""
         specs, stages, target = dict(known), [], self._target(option)
-        while layers and reads(self.graph, layers[:1]).issubset(specs):
-            stage = plan_stage(self.graph, layers, specs, wanted, target, frozenset())
+        parts = [Part(layers, wanted)] if layers else []
+        while parts:
+            stage = plan_stage(self.graph, parts.pop(), specs, target, frozenset())
             stages.append(stage)
             specs |= stage.plan.specs
             for index in stage.on_numpy:
                 layer = self.graph.layers[index]
                 outputs = self.graph.infer(index, [specs[blob] for blob in layer.bottoms])
                 specs = dict(zip(layer.tops, outputs or (), strict=False)) | specs
-            layers = stage.remaining
+            if not stage.kept.issubset(specs):
+                break
+            specs = {blob: specs[blob] for blob in stage.kept}
+            parts += stage.rest
         return stages
 
     def plans(

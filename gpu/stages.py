@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ..core.backend import Placement
 from ..core.graph import Graph
@@ -11,16 +12,25 @@ from .plan.planner import plan
 from .target import Plan, Target
 
 MAX_IDLE_STAGES = 32
+# Planning a stage walks all the layers of its part. Short parts keep a graph that often changes sides linear.
+PART_LAYERS = 256
+
+
+class Part(NamedTuple):
+    """Layers in running order, and the blobs that must exist after them."""
+
+    layers: tuple[int, ...]
+    wanted: frozenset[int]
 
 
 @dataclass
 class Stage:
     plan: Plan
     on_numpy: tuple[int, ...]  # layers that run after the plan
-    remaining: tuple[int, ...]  # layers that are left for later stages
     numpy_reads: frozenset[int]  # blobs from before the numpy layers
     numpy_gives: frozenset[int]
-    later_reads: frozenset[int]
+    kept: frozenset[int]  # blobs that are needed after this stage
+    rest: list[Part]  # what is left for later stages, last first
     placements: dict[int, Placement]
     executable: Executable | None = field(default=None, repr=False)
 
@@ -30,32 +40,34 @@ class Stage:
             executable.close()
 
 
-def reads(graph: Graph, layers: Collection[int]) -> frozenset[int]:
+def _reads(graph: Graph, layers: Collection[int]) -> frozenset[int]:
     return frozenset(blob for index in layers for blob in graph.layers[index].bottoms)
 
 
-def plan_stage(
-    graph: Graph,
-    layers: tuple[int, ...],
-    known: Mapping[int, Spec],
-    wanted: frozenset[int],
-    target: Target,
-    dense: frozenset[int],
-) -> Stage:
-    planned = plan(graph, layers, known, wanted, target, dense)
+def _makes(graph: Graph, layers: Collection[int], known: Collection[int]) -> frozenset[int]:
+    """A blob that was fed keeps its value, so no layer makes it."""
+    return frozenset(blob for index in layers for blob in graph.layers[index].tops if blob not in known)
+
+
+def plan_stage(graph: Graph, part: Part, known: Mapping[int, Spec], target: Target, dense: frozenset[int]) -> Stage:
+    """Plan the first stage of a part."""
+    planned = plan(graph, part.layers, known, part.wanted, target, dense)
     # The planner gives a reason for just those layers whose inputs it reached, so all of them can run next.
-    on_numpy = tuple(index for index in layers if index in planned.refused)
-    done = {*planned.layers, *on_numpy}
-    assert done, "every stage makes progress"
-    remaining = tuple(index for index in layers if index not in done)
-    later_reads = reads(graph, remaining)
-    made = frozenset(blob for index in on_numpy for blob in graph.layers[index].tops).difference(known)
+    on_numpy = tuple(index for index in part.layers if index in planned.refused)
     placements = {}
     for index in (*planned.layers, *on_numpy):
         layer, reason = graph.layers[index], planned.refused.get(index)
         placements[index] = Placement(layer.name, layer.type, "vulkan" if reason is None else "cpu", reason or "")
-    gives = made & (wanted | later_reads)
-    return Stage(planned, on_numpy, remaining, reads(graph, on_numpy) - made, gives, later_reads, placements)
+    assert placements, "every stage makes progress"
+
+    remaining = tuple(index for index in part.layers if index not in placements)
+    rest, kept = [], part.wanted
+    for start in reversed(range(0, len(remaining), PART_LAYERS)):
+        layers = remaining[start : start + PART_LAYERS]
+        rest.append(Part(layers, kept))
+        kept = (kept | _reads(graph, layers)) - _makes(graph, layers, known)
+    gives = _makes(graph, on_numpy, known) & kept
+    return Stage(planned, on_numpy, _reads(graph, on_numpy), gives, kept, rest, placements)
 
 
 class StageCache:
