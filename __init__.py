@@ -84,6 +84,7 @@ _LAZY_NAMES = {
     ".gpu.api": (
         "GpuInfo",
         "PipelineCache",
+        "Profile",
         "VkAllocator",
         "VkBlobAllocator",
         "VkBufferMemory",
@@ -101,7 +102,9 @@ _LAZY_NAMES = {
         "get_gpu_count",
         "get_gpu_device",
         "get_gpu_info",
+        "profile",
     ),
+    ".gpu.shader_layer": ("ShaderLayer",),
     ".tools.tiling": ("Tiler",),
 }
 _LAZY_MODULES = {name: module for module, names in _LAZY_NAMES.items() for name in names}

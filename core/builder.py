@@ -10,7 +10,7 @@ from . import foreign, limits
 from .blob import Blob
 from .errors import Error, FormatError, LayerError, ModelWarning, OutOfMemoryError, ShapeError, warn
 from .graph import Graph
-from .inference import check_arity, describe
+from .inference import check_arity, describe, printable
 from .layer import Layer, require_success
 from .mat import Mat
 from .modelbin import ModelBin, ModelBinFromDataReader
@@ -72,8 +72,8 @@ def _require_known_types(file: ParamFile, custom: CustomTypes) -> None:
     if any(isinstance(key, str) and key.startswith(("pnnx.", "nn.", "F.", "torch.", "aten::")) for key in unknown):
         advice += ". Names with a dot or :: are operators that pnnx could not convert"
     elif close := difflib.get_close_matches(str(unknown[0]), LAYERS, n=1, cutoff=0.8):
-        advice += f". Or is {unknown[0]} meant to be {close[0]}?"
-    names = [key if isinstance(key, str) else _spell_index(key) for key in unknown]
+        advice += f". Or is {unknown[0]!r} meant to be {close[0]!r}?"
+    names = [printable(key) if isinstance(key, str) else _spell_index(key) for key in unknown]
     raise FormatError(f"{file.source} has layers of unknown types: {', '.join(names)}. {advice}")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from .errors import UsageError
 from .spec import Array
 
-CHUNK_BYTES = 32 << 20
+FIRST_READ_BYTES = 32 << 20
 
 
 class DataReader:
@@ -25,17 +25,17 @@ class DataReader:
 
     def _take(self, size: int) -> Array:
         """Return the next `size` bytes, or fewer at the end."""
-        chunks = [np.empty(0, np.uint8)]
-        while size:  # piece by piece, so that a wild size costs no more memory than there is data
-            chunk = np.empty(min(size, CHUNK_BYTES), np.uint8)
-            count = self.read(chunk.data, len(chunk))
-            if not isinstance(count, int) or not 0 <= count <= len(chunk):
+        data, filled = np.empty(min(size, FIRST_READ_BYTES), np.uint8), 0
+        while filled < size:
+            if filled == len(data):  # grown as it fills, so that a wild size costs no more memory than there is data
+                data = np.concatenate([data, np.empty(min(filled, size - filled), np.uint8)])
+            count = self.read(data[filled:].data, len(data) - filled)
+            if not isinstance(count, int) or not 0 <= count <= len(data) - filled:
                 raise UsageError(f"DataReader.read must return how many bytes it wrote, not {count!r}")
             if not count:
                 break
-            chunks.append(chunk[:count])
-            size -= count
-        return chunks[1] if len(chunks) == 2 else np.concatenate(chunks)
+            filled += count
+        return data[:filled]
 
     def _remaining(self) -> int | None:
         """Return how many bytes are left, if that is known."""

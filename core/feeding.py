@@ -8,11 +8,11 @@ from . import limits
 from .backend import Value
 from .errors import UsageError
 from .graph import Graph
+from .layer import Layer
 from .mat import as_mat
+from .operator import Operator
 from .spec import FLOAT32, Array
 
-# Layers that hand values on as they are, whatever their type.
-CARRIERS = {"Split", "Noop", "Reshape", "Flatten", "Squeeze", "ExpandDims", "Permute", "Crop", "Slice", "Concat"}
 INTEGER_READERS = {"Embed", "Dequantize", "Requantize"}
 
 
@@ -24,17 +24,20 @@ def as_value(graph: Graph, blob: int, given: Any) -> Value:
     limits.require_within(array.size, limits.BLOB_ELEMENTS, "values in a blob")
     if not len(array):
         raise UsageError("an input needs at least one sample")
-    if array.dtype not in (FLOAT32, np.int32, np.int8):
+    if array.dtype != FLOAT32:
         array = _converted(array, _final_readers(graph, blob))
     view = np.require(array, requirements="A").view()
     view.flags.writeable = False
     return view
 
 
-def _converted(array: Array, readers: set[str]) -> Array:
-    if array.itemsize == 2 and "Cast" in readers:
+def _converted(array: Array, readers: list[Layer]) -> Array:
+    types = {reader.type for reader in readers}
+    if array.dtype in (np.int32, np.int8) and all(reader.takes_any_type for reader in readers):
+        return array
+    if array.itemsize == 2 and "Cast" in types:
         return array  # fp16 or bf16, which the layer decodes
-    if array.dtype.kind in "iu" and readers & INTEGER_READERS:
+    if array.dtype.kind in "iu" and types & INTEGER_READERS:
         narrow = array.astype(np.int32)
         if not np.array_equal(narrow, array):
             raise UsageError("the input has integers that do not fit 32 bits")
@@ -43,13 +46,21 @@ def _converted(array: Array, readers: set[str]) -> Array:
         return array.astype(np.float32)
 
 
-def _final_readers(graph: Graph, blob: int) -> set[str]:
-    """Return the types of the layers that compute with a blob's values."""
-    seen: set[int] = set()
-    pending = list(graph.readers[blob])
+def _final_readers(graph: Graph, blob: int) -> list[Layer]:
+    """Return the layers that compute with a blob's values, looking past those that only hand them on."""
+    readers, seen, pending = [], {blob}, [blob]
     while pending:
-        index = pending.pop()
-        if index not in seen and graph.layers[index].type in CARRIERS:
-            pending += (reader for top in graph.layers[index].tops for reader in graph.readers[top])
-        seen.add(index)
-    return {graph.layers[index].type for index in seen}
+        current = pending.pop()
+        for layer in (graph.layers[index] for index in graph.readers[current]):
+            if _hands_on(layer, current):
+                pending += (top for top in layer.tops if top not in seen)
+                seen.update(layer.tops)
+            else:
+                readers.append(layer)
+    return readers
+
+
+def _hands_on(layer: Layer, blob: int) -> bool:
+    decodes = layer.type in INTEGER_READERS or layer.type == "Cast" or layer.support_int8_storage
+    is_data = blob == layer.bottoms[0] or layer.type == "Concat"  # further inputs are sizes or references
+    return isinstance(layer, Operator) and layer.takes_any_type and is_data and not decodes

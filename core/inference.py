@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from . import limits
 from .errors import Error, ShapeError
 from .layout import MAX_RANK
-from .spec import Spec
+from .spec import FLOAT32, Spec
 
 if TYPE_CHECKING:
     from .layer import Layer
@@ -15,8 +15,13 @@ if TYPE_CHECKING:
 PIXEL_CHANNELS = (1, 3, 4)
 
 
+def printable(text: str) -> str:
+    """Escape the control codes in a name from a file."""
+    return repr(text)[1:-1]
+
+
 def describe(layer: "Layer") -> str:
-    return f"layer {layer.name!r} ({layer.type})" if layer.name else f"the {layer.type} layer"
+    return f"layer {layer.name!r} ({printable(layer.type)})" if layer.name else f"the {layer.type} layer"
 
 
 def check_arity(layer: "Layer", count: int) -> None:
@@ -31,6 +36,7 @@ def checked_infer(layer: "Layer", specs: Sequence[Spec]) -> list[Spec] | None:
     """Call `layer.infer`, check its answer, and name the layer and the shapes in any error."""
     try:
         check_arity(layer, len(specs))
+        _check_contents(layer, specs)
         outputs = layer.infer(specs)
         if outputs is None:
             return None
@@ -45,6 +51,14 @@ def checked_infer(layer: "Layer", specs: Sequence[Spec]) -> list[Spec] | None:
         given = " and ".join(map(_spell, specs)) or "no input"
         hint = _hint(specs) if isinstance(error, ShapeError) else ""
         raise type(error)(f"{describe(layer)} cannot take {given}: {error}{hint}") from None
+
+
+def _check_contents(layer: "Layer", specs: Sequence[Spec]) -> None:
+    for spec in specs:
+        if 0 in spec.shape and not layer.takes_empty:
+            raise ShapeError("an input is empty")
+        if spec.dtype != FLOAT32 and not layer.takes_any_type:
+            raise ShapeError(f"it computes on float32, but an input is {spec.dtype}; a Cast or Dequantize is missing")
 
 
 def _spell(spec: Spec) -> str:

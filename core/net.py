@@ -85,13 +85,16 @@ class Net:
             raise UsageError(f"register_function takes a function, not {function!r}")
         return self.register_custom_layer(type, functools.partial(FunctionLayer, function))
 
-    def set_vulkan_device(self, device: Any) -> None:
-        """Choose the GPU, by index or as a VulkanDevice."""
+    def set_vulkan_device(self, device_index: Any = None, *, vkdev: Any = None) -> None:
+        """Choose the GPU, by index or as a VulkanDevice. A negative index means the default one."""
+        device = vkdev if device_index is None else device_index
         if isinstance(device, int | np.integer):
             index = int(device) if device >= 0 else None
             device = None if index is None else DEVICE_FINDERS["vulkan"](index)
+        elif device is None or isinstance(getattr(device, "index", None), int):
+            index = device and device.index
         else:
-            index = getattr(device, "index", None)
+            raise UsageError(f"a device is an index or a VulkanDevice, not {device!r}")
         self._device, self._device_index = device, index
         if self._engine:
             self._engine.use_device(device)

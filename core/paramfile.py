@@ -8,19 +8,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from . import foreign, limits
-from .errors import Error, FormatError, ParamError
+from .errors import Error, FormatError, LimitError, ParamError
 from .paramdict import PARAM_COUNT, Number, ParamDict, Value, Word
 
 # A key of ARRAY_KEY - id announces an array with its length first; STRING_KEY - id, in a binary file, a string.
 ARRAY_KEY = -23300
 STRING_KEY = -23400
 END_OF_PARAMS = -233
+LONGEST_NUMBER = 400
 
 LINE = re.compile(r"\S[^\n]*")
 TOKEN = re.compile(r'-?[0-9]+="[^"]*"|\S+')
 PARAM = re.compile(r"(-?[0-9]{1,9})=(.*)")
 COUNT = re.compile(r"[0-9]{1,18}")
-INTEGER = re.compile(r"[+-]?[0-9]{1,40}")
+INTEGER = re.compile(r"[+-]?[0-9]+")
 REAL = re.compile(r"[+-]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?|inf|nan)", re.IGNORECASE | re.ASCII)
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
 BYTE_ORDER_MARKS = {
@@ -51,7 +52,8 @@ class ParamFile:
 
 def parse(data: bytes | str, source: str) -> ParamFile:
     """Read either form of a param file. `source` names it in messages."""
-    limits.require_within(len(data), limits.PARAM_FILE_BYTES, f"bytes in {source}")
+    if len(data) > limits.PARAM_FILE_BYTES:
+        raise LimitError(f"{source} is larger than the limit of {limits.PARAM_FILE_BYTES:,} bytes for a param file")
     head = data[: foreign.HEAD_BYTES]
     if advice := foreign.identify(head.encode(errors="replace") if isinstance(head, str) else head):
         raise FormatError(f"{source} is no ncnn param file, but {advice}")
@@ -112,8 +114,8 @@ class _TextParser:
 
     def _lines(self) -> Iterator[tuple[int, list[str]]]:
         matches = list(itertools.islice(LINE.finditer(self.text), limits.LAYERS + 3))
-        if foreign.is_param(self.text[:48].encode(errors="replace")):
-            limits.require_within(len(matches) - 2, limits.LAYERS, f"layers or more in {self.file.source}")
+        if len(matches) > limits.LAYERS + 2:
+            raise LimitError(f"{self.file.source} has more lines than the limit of {limits.LAYERS:,} layers")
         number, position = 1, 0
         for match in matches:
             number += self.text.count("\n", position, match.start())
@@ -205,7 +207,7 @@ def _set_text_param(layer: LayerRecord, key: int, text: str) -> None:
     try:
         layer.params.set(_checked_id(id), _counted_array(text) if key <= ARRAY_KEY else _text_value(text))
     except Error as error:
-        raise type(error)(f"layer {layer.name!r} ({layer.type}), id {id}: {error}") from None
+        raise type(error)(f"layer {layer.name!r}, id {id}: {error}") from None
 
 
 def _checked_id(id: int) -> int:
@@ -217,7 +219,7 @@ def _checked_id(id: int) -> int:
 def _text_value(text: str) -> Value:
     if text.startswith('"'):
         if len(text) < 2 or not text.endswith('"'):
-            raise ParamError(f"the string {text[:40]} has no closing quote")
+            raise ParamError(f"the string {text[:40]!r} has no closing quote")
         return text[1:-1]
     if text[:1].isalpha():
         return text
@@ -240,9 +242,11 @@ def _numbers(text: str) -> tuple[Number, ...]:
 
 
 def _number(text: str) -> Number:
+    if len(text) > LONGEST_NUMBER:
+        raise ParamError(f"{text[:40]!r}... is no number")
     if INTEGER.fullmatch(text):
         if not -(2**31) <= int(text) < 2**31:
-            raise ParamError(f"{text} does not fit a 32-bit integer; if it is a float, give it a decimal point")
+            raise ParamError(f"{text[:40]} does not fit a 32-bit integer; if it is a float, give it a decimal point")
         return int(text)
     if REAL.fullmatch(text):
         return float(text)
