@@ -53,6 +53,8 @@ class Tiler:
     `tile` is the side of the part that each run adds, in input pixels. Without it, the largest one whose blobs
     fit in `memory` bytes is taken. `overlap` is what each run sees around that part: by default, all that the
     model can see. `input` and `output` name the blobs if there are several.
+
+    The stable API is the call, `scale`, `trim`, `tile` and `overlap`. The rest serves the command line.
     """
 
     def __init__(
