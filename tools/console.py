@@ -54,7 +54,7 @@ def _finite(value: Any) -> Any:
 
 def progress_bar() -> Progress:
     """Return bars that show on a terminal only, and vanish when done."""
-    console = Console(stderr=True)
+    console = Console(stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False)
     return Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.errors import Error, ModelWarning, ShapeError, UsageError, warn
+from ..core.errors import Error, LimitError, ModelWarning, ShapeError, UsageError, warn
 from ..core.mat import NO_BATCH
 from ..core.net import Net
 from ..core.spec import Array
@@ -86,7 +86,7 @@ class Predictor:
             asked = self.conversion.channels
             if asked and len(CHANNEL_ORDERS[asked]) != tiler.geometry.channels:
                 raise UsageError(f"it takes {tiler.geometry.channels} channels, not {asked}")
-        except UsageError as error:
+        except (UsageError, ShapeError, LimitError) as error:
             if self.tile:
                 raise UsageError(f"the model cannot run in tiles: {error}") from None
             return None
