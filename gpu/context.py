@@ -96,8 +96,9 @@ class Context:
                 self.close()
 
     @property
-    def in_use(self) -> bool:
-        return bool(self._users) or self._destroying
+    def used_by_others(self) -> bool:
+        # Ctrl-C can leave this thread's own entry behind.
+        return self._destroying or any(user != threading.get_ident() for user in list(self._users))
 
     def defer(self, release: Callable[[], object]) -> None:
         """Call `release` as soon as this thread holds none of our locks. A finalizer may interrupt anything."""
@@ -167,20 +168,27 @@ class Context:
             return
         with self._gate:
             self.closed = True
-            if self._users or self._destroying:
+            if self._users or self._destroying or self.destroyed.is_set():
                 return
             self._destroying = True
-        if not self._settle(CLOSING_SECONDS):
-            # To free what a running kernel uses would crash. The next close() tries again.
-            logger.warning("%s is still busy, so its memory cannot be freed yet", self.info.device_name())
+        try:
+            if self._settle(CLOSING_SECONDS):
+                self._destroy()
+            else:
+                # To free what a running kernel uses would crash. The next close() tries again.
+                logger.warning("%s is still busy, so its memory cannot be freed yet", self.info.device_name())
+        finally:
             self._destroying = False
-            return
+
+    def _destroy(self) -> None:
         self._deferred.clear()
         for serial in reversed(list(self._objects)):
             self._destroy_object(serial)
-        vk.DestroyDevice(self.handle, vk.NULL)
-        self._instance.release(self)
-        self.destroyed.set()
+        try:
+            vk.DestroyDevice(self.handle, vk.NULL)
+            self._instance.release(self)
+        finally:
+            self.destroyed.set()
 
     def allocated_bytes(self, heap: int | None = None) -> int:
         return sum(size for owner, size in list(self.block_bytes.values()) if heap in (None, owner))

@@ -80,7 +80,7 @@ class _Registry:
         self.close()
         deadline = time.monotonic() + EXIT_SECONDS
         for context in self.contexts:
-            if context.in_use:
+            if context.used_by_others:
                 context.destroyed.wait(deadline - time.monotonic())
 
 
@@ -173,8 +173,10 @@ class VulkanDevice:
         return f"<VulkanDevice {self.index}: {self._info.device_name()}>"
 
 
-def create_gpu_instance() -> int:
+def create_gpu_instance(driver_path: str | None = None) -> int:
     """Start Vulkan now and return 0, or raise a DeviceError that says what is missing. Any use starts it too."""
+    if driver_path is not None:
+        raise UsageError("a driver is chosen by the loader: set VK_DRIVER_FILES to its manifest")
     registry.infos()
     return 0
 

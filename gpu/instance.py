@@ -1,6 +1,7 @@
 """The Vulkan instance, its physical devices and its validation messages."""
 
 import logging
+import os
 from collections import deque
 from functools import cache
 
@@ -76,6 +77,8 @@ class Instance:
             if not has_validation_layer():
                 raise DeviceError("the Khronos validation layer is not installed: apt install vulkan-validationlayers")
             layers.append(VALIDATION_LAYER)
+            # Newer versions of the layer ignore what shaders read and write, unless they are asked.
+            os.environ.setdefault("VK_KHRONOS_VALIDATION_SYNCVAL_SHADER_ACCESSES_HEURISTIC", "true")
             extensions += ["VK_EXT_debug_utils", "VK_EXT_validation_features"]
             features = vk.struct(
                 "ValidationFeaturesEXT",

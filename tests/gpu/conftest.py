@@ -1,4 +1,4 @@
-"""Every test here needs a device, runs under the validation layer, and fails if that has anything to say."""
+"""Tests here need a device, run under the validation layer, and fail if that has anything to say."""
 
 import os
 
@@ -7,6 +7,12 @@ import pytest
 import vkncnn
 from vkncnn.gpu import testing
 from vkncnn.gpu.compiler import find_compiler
+
+pytest.register_assert_rewrite("small_nets")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "no_device: a test of the GPU code that runs without Vulkan")
 
 
 def _missing(reason):
@@ -25,7 +31,9 @@ def vulkan_is_ready():
 
 
 @pytest.fixture(autouse=True)
-def validated(vulkan_is_ready):
+def validated(request):
+    if not request.node.get_closest_marker("no_device"):
+        request.getfixturevalue("vulkan_is_ready")
     testing.take_validation_messages()
     with testing.switched(validation=True):
         yield
