@@ -1,13 +1,15 @@
 """The bases of the layers that move values without changing them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..core.errors import ShapeError
 from ..core.operator import Operator, common_batch
 from ..core.option import Option
+from ..core.paramdict import ParamDict
 from ..core.spec import Array, Shape, Spec
 
 # ncnn's "not given".
@@ -16,6 +18,9 @@ UNSET = -233
 AXIS_NAMES = {1: "w", 2: "hw", 3: "chw", 4: "cdhw"}
 # numpy copies slowly when the innermost axis is no longer than this.
 SHORT_AXIS = 4
+REMEMBERED_SHAPES = 16
+
+Geometry = TypeVar("Geometry")
 
 
 def resolve_axis(axis: int, rank: int) -> int:
@@ -42,6 +47,8 @@ def like_first(shapes: Sequence[Shape]) -> list[Shape]:
 
 
 def reshaped_like_first(inputs: Sequence[Array]) -> list[Array]:
+    if all(x.ndim == inputs[0].ndim for x in inputs):
+        return list(inputs)
     shapes = like_first([x.shape[1:] for x in inputs])
     return [x.reshape(len(x), *shape) for x, shape in zip(inputs, shapes, strict=True)]
 
@@ -81,13 +88,32 @@ class Movement(Operator):
 
     takes_any_type = True
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._geometry: dict[Hashable, Any] = {}
+
+    def load_param(self, pd: ParamDict) -> int:
+        self._geometry = {}
+        return super().load_param(pd)
+
+    def geometry(self, rule: Callable[[Sequence[Shape]], Geometry], inputs: Sequence[Array]) -> Geometry:
+        """Return what one of the layer's rules gives for these inputs. Working it out can take longer than the move."""
+        shapes = tuple([x.shape[1:] for x in inputs])
+        key = rule.__name__, shapes, len(self.tops)
+        found = self._geometry.get(key)
+        if found is None:
+            if len(self._geometry) >= REMEMBERED_SHAPES:
+                self._geometry = {}
+            found = self._geometry[key] = rule(shapes)
+        return found
+
     def infer(self, specs: Sequence[Spec]) -> list[Spec] | None:
         inferred = super().infer(specs)
         return inferred and [spec._replace(dtype=specs[0].dtype) for spec in inferred]
 
     def moved_shape(self, inputs: Sequence[Array]) -> Shape:
         """Return the shape of one sample of the first output."""
-        shapes = self.output_shapes([x.shape[1:] for x in inputs])
+        shapes = self.geometry(self.output_shapes, inputs)
         assert shapes is not None
         return shapes[0]
 

@@ -110,9 +110,9 @@ class Slice(Movement):
         if (len(self.indices) + 1 if self.indices else len(self.slices)) < max(self.count, 1):
             raise ParamError(f"slices (id 0) or indices (id 2) must describe all {self.count} outputs")
 
-    def regions(self, shape: Shape) -> list[Region]:
+    def regions(self, shapes: Sequence[Shape]) -> list[Region]:
         """Return each output's place in the input."""
-        axis = resolve_axis(self.axis, len(shape))
+        shape, axis = shapes[0], resolve_axis(self.axis, len(shapes[0]))
         length = shape[axis]
         if self.indices:
             cuts = [index + length if index < 0 else index for index in self.indices[: self.count - 1]]
@@ -123,10 +123,10 @@ class Slice(Movement):
         return _bands(shape, axis, [0, *accumulate(sizes)])
 
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
-        return [extent(region) for region in self.regions(shapes[0])]
+        return [extent(region) for region in self.regions(shapes)]
 
     def move(self, *inputs: Array) -> list[Array]:
-        return [inputs[0][:, *region] for region in self.regions(inputs[0].shape[1:])]
+        return [inputs[0][:, *region] for region in self.geometry(self.regions, inputs)]
 
 
 class Offset(Movement):
@@ -215,7 +215,7 @@ class Crop(Offset):
 
     def move(self, *inputs: Array) -> Array:
         if not self.by_data:
-            return inputs[0][:, *self.region([x.shape[1:] for x in inputs])]
+            return inputs[0][:, *self.geometry(self.region, inputs)]
         crops = [x[self._region_from_data(x.shape, data)] for x, data in zip(*inputs[:2], strict=True)]
         if len({crop.shape for crop in crops}) > 1:
             raise ShapeError("the samples of a batch must be cropped to one size")
@@ -245,7 +245,7 @@ class CopyTo(Offset):
 
     def move(self, *inputs: Array) -> Array:
         x, patch = inputs
-        region = self.region([x.shape[1:], patch.shape[1:]])
+        region = self.geometry(self.region, inputs)
         out = allocate(x.shape, like=x)
         out[...] = x
         out[:, *region] = patch.reshape(len(x), *extent(region))

@@ -36,7 +36,7 @@ def _cut(builder: Builder, x: Value, region: Region, batch: int) -> Value:
 @lowers(Slice)
 def slice_(builder: Builder, layer: Slice, inputs: Sequence[Value], shapes: Sequence[Shape]) -> list[Value]:
     (x,) = inputs
-    return [_cut(builder, x, region, x.shape[0]) for region in layer.regions(x.shape[1:])]
+    return [_cut(builder, x, region, x.shape[0]) for region in layer.regions([x.shape[1:]])]
 
 
 @lowers(Crop)
