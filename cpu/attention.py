@@ -96,8 +96,11 @@ def with_heads(shape: Shape, name: str) -> Shape:
 
 
 def check_mask(mask: Shape | None, heads: int, queries: int, keys: int) -> None:
-    if mask is not None and with_heads(mask, "the mask") not in ((1, queries, keys), (heads, queries, keys)):
-        raise ShapeError(f"the mask is {mask}, but must be {(queries, keys)} or {(heads, queries, keys)}")
+    if mask is None:
+        return
+    scores = (heads, queries, keys)
+    if any(size not in (1, full) for size, full in zip(with_heads(mask, "the mask"), scores, strict=True)):
+        raise ShapeError(f"the mask is {mask}, which does not broadcast to the scores, {scores}")
 
 
 def appended(past: Array | None, present: Array) -> Array:

@@ -32,8 +32,9 @@ class Einsum(Operator):
         match = EQUATION.fullmatch(text)
         if match is None:
             raise ParamError(f"the equation {text!r} is not like 'ik,kj->ij', with letters from i to x")
-        # Whatever the file has after the arrow, ncnn's output axes are the first letters, in order.
-        self.terms, self.result = match[1].split(","), OUTPUT_LETTERS[: len(match[2])]
+        self.terms, self.result = match[1].split(","), match[2]
+        if not OUTPUT_LETTERS.startswith(self.result):
+            raise ParamError(f"in the equation {text!r}, the output's axes must be the first of {OUTPUT_LETTERS!r}")
         if not set(self.result) <= set(match[1]):
             raise ParamError(f"in the equation {text!r}, not all of the output's axes {self.result!r} are in an input")
 

@@ -2,29 +2,28 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ..core.errors import ShapeError
 from ..core.spec import Array, Shape
+from .movement import AXIS_NAMES, at_rank
 from .workspace import Workspace, aligned_empty
 
 # (before, after) for each spatial axis, outermost first.
 Pads = tuple[tuple[int, int], ...]
 
-AXIS_NAMES = {1: "(channels, w)", 2: "(c, h, w)", 3: "(c, d, h, w)"}
-
 
 def image_shape(shape: Shape, rank: int) -> Shape:
     """Return a blob's shape as (channels, *size) with `rank` spatial axes. As in ncnn, a missing axis is 1."""
-    if len(shape) > rank + 1:
-        raise ShapeError(f"it takes {AXIS_NAMES[rank]}, but the input has {len(shape)} axes")
     if 0 in shape:
         raise ShapeError("the input is empty")
-    if len(shape) == rank == 3:
-        return (shape[0], 1, *shape[1:])
-    return (1,) * (rank + 1 - len(shape)) + shape
+    result = at_rank(shape, rank + 1)
+    if prod(result) != prod(shape):
+        raise ShapeError(f"it takes ({', '.join(AXIS_NAMES[rank + 1])}), but the input has {len(shape)} axes")
+    return result
 
 
 def channels_last(blob: Array, rank: int) -> Array:
@@ -52,7 +51,8 @@ def halved(totals: Sequence[int], *, odd_one_first: bool) -> Pads:
 def same_padding(size: Shape, extent: Shape, stride: Shape, *, odd_one_first: bool) -> Pads:
     """Return the least padding that gives ceil(size / stride) windows."""
     totals = [max(span + (n - 1) // step * step - n, 0) for n, span, step in zip(size, extent, stride, strict=True)]
-    return halved(totals, odd_one_first=odd_one_first)
+    # Along the depth, ncnn puts the odd pixel last in either mode.
+    return halved(totals[:-2], odd_one_first=False) + halved(totals[-2:], odd_one_first=odd_one_first)
 
 
 def padded_size(size: Shape, pads: Pads) -> Shape:

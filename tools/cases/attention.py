@@ -25,6 +25,8 @@ CASES: list[Case] = [
     multi_head((7, 15)),
     multi_head((9, 32), embed_dim=32, num_heads=2, weight_data_size=32 * 32, batch=2),
     multi_head((7, 15), (7, 7), attn_mask=1, scale=0.3),
+    multi_head((7, 15), (1, 7), attn_mask=1),
+    multi_head((7, 15), (3, 1, 7), attn_mask=1),
     multi_head((7, 9), (5, 11), kdim=11, vdim=11),
     multi_head((7, 9), (5, 11), (5, 6), (3, 7, 5), kdim=11, vdim=6, attn_mask=1),
     multi_head((2, 15), (3, 5, 5), (3, 5, 5), kv_cache=1, no_oracle=OPAQUE_CACHE),

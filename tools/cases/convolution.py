@@ -89,6 +89,7 @@ CASES: list[Case] = [
     conv((3, 5, 7, 9), 5, (3, 3, 3), pad_left=1, activation_type=1),
     conv((4, 7, 6, 9), 3, (2, 1, 3), stride_d=2, dilation_w=2, dilation_d=1, pad_front=1, pad_behind=2, batch=2),
     conv((2, 5, 6, 7), 3, (2, 2, 2), pad_left=-233, stride_w=2),
+    conv((2, 5, 6, 7), 3, (2, 2, 2), pad_left=-234),
     conv((5, 5, 6, 7), 5, (3, 3, 3), group=5, pad_left=1, stride_w=2, pad_value=0.5),
     conv((4, 5, 6, 7), 6, (2, 3, 2), group=2, pad_left=-233),
     deformable([Input((12, 6, 7), -3, 3)], bias_term=1, activation_type=1),

@@ -19,6 +19,7 @@ LAYOUTS: list[tuple[str, Shape, int, dict[str, int]]] = [
     ("Pooling", (3, 10, 13), 1, {"kernel_w": 2, "pad_mode": 3}),
     ("Pooling", (3, 10, 13), 1, {"kernel_w": 4, "pad_mode": 2, "pad_left": 1}),
     ("Pooling", (9, 11), 1, {"kernel_w": 3, "stride_w": 2}),
+    ("Pooling", (6, 7, 7), 1, {"kernel_w": 7}),
     ("Pooling", (13, 7, 9), 2, {"global_pooling": 1}),
     ("Pooling", (3, 71, 93), 1, {"global_pooling": 1}),
     ("Pooling", (5, 11, 13), 1, {"adaptive_pooling": 1, "out_w": 5, "out_h": 3}),
@@ -32,6 +33,7 @@ LAYOUTS: list[tuple[str, Shape, int, dict[str, int]]] = [
     ("Pooling3D", (3, 6, 7, 8), 1, {"kernel_w": 3, "stride_w": 2, "pad_left": 1}),
     ("Pooling3D", (5, 5, 6, 7), 2, {"kernel_w": 2, "kernel_d": 3, "stride_h": 2, "pad_front": 1, "pad_mode": 1}),
     ("Pooling3D", (2, 5, 6, 7), 1, {"kernel_w": 2, "stride_w": 2, "pad_mode": 2}),
+    ("Pooling3D", (2, 5, 6, 7), 1, {"kernel_w": 2, "pad_mode": 3}),
     ("Pooling3D", (5, 3, 4, 7), 1, {"global_pooling": 1}),
     ("Pooling3D", (3, 5, 6, 7), 1, {"adaptive_pooling": 1, "out_w": 3, "out_h": 4, "out_d": 2}),
 ]
