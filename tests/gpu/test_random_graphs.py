@@ -1,6 +1,7 @@
 """Small random graphs agree between Vulkan and numpy, with layers fused and memory reused."""
 
 import random
+from math import prod
 
 import pytest
 
@@ -26,7 +27,7 @@ class RandomGraph:
         self.shapes[self.model.add_input(shape, self.random.choice([1, 1, 2]))] = shape
         moves = [getattr(self, name) for name in dir(self) if name.startswith("add_")]
         while len(self.shapes) < LAYERS_A_GRAPH:
-            names = [name for name, (c, h, w) in self.shapes.items() if c * h * w <= LARGEST_BLOB]
+            names = [name for name, shape in self.shapes.items() if len(shape) == 3 and prod(shape) <= LARGEST_BLOB]
             x = names[-1] if self.random.random() < 0.7 else self.random.choice(names)
             self.random.choice([*moves, self.add_convolution, self.add_pointwise])(x, *self.shapes[x])
         # An inner blob too, which fusion would otherwise remove.
@@ -40,7 +41,7 @@ class RandomGraph:
         return tops[0] if outputs == 1 else tops
 
     def partner(self, fits):
-        return self.random.choice([name for name, shape in self.shapes.items() if fits(shape)])
+        return self.random.choice([name for name, shape in self.shapes.items() if len(shape) == 3 and fits(shape)])
 
     def add_convolution(self, x, c, h, w):
         size, outputs = self.random.choice([1, 3]), self.random.choice([c, 4, 6, 8, 13])
