@@ -60,13 +60,13 @@ class LayerNorm(AffineNorm):
             self.beta = mb.floats(self.affine_size) if self.centred else None
 
     def axes_in(self, shape: Shape) -> Axes:
-        widest = min(1, len(shape) - 1)
-        for first in range(len(shape) - 1, widest - 1, -1):
+        # pnnx can name the whole sample too. ncnn never reaches across the first axis, and then differs from PyTorch.
+        for first in reversed(range(len(shape))):
             if math.prod(shape[first:]) == self.affine_size:
                 return tuple(range(first, len(shape)))
         if self.affine:
             raise ShapeError(f"the last axes must hold affine_size = {self.affine_size} values")
-        return tuple(range(widest, len(shape)))
+        return tuple(range(1, len(shape))) or (0,)
 
     def affine_shape(self, shape: Shape) -> Shape:
         return shape[self.axes_in(shape)[0] :]

@@ -16,6 +16,11 @@ def test_each_group_ends_with_mean_zero_and_variance_one(groups, per_group, widt
     assert_allclose(y.var(axis=1), 1, atol=1e-3)
 
 
+def test_layer_norm_over_a_whole_sample_follows_pytorch():
+    x = noise(2, 3, 5)
+    assert_allclose(output_of("LayerNorm", x, affine_size=30, affine=0, eps=0.0), (x - x.mean()) / x.std(), atol=1e-5)
+
+
 def test_instance_norm_of_a_large_channels_last_image_does_not_drift():
     x = (noise(1080, 1920, 2) + 10).transpose(2, 0, 1)
     y = output_of("InstanceNorm", x, affine=0, eps=0.0)
@@ -26,7 +31,6 @@ def test_instance_norm_of_a_large_channels_last_image_does_not_drift():
     ("type", "shape", "params", "message"),
     [
         ("LayerNorm", (3, 5), {"affine_size": 4}, "affine_size = 4"),
-        ("LayerNorm", (3, 5), {"affine_size": 15}, "affine_size = 15"),
         ("RMSNorm", (5,), {}, "affine_size .* is missing"),
         ("GroupNorm", (6, 2, 2), {"group": 4, "channels": 6}, "do not divide"),
         ("GroupNorm", (6, 2, 2), {"group": 2, "channels": 4}, "expected 4 channels, but got 6"),

@@ -15,6 +15,7 @@ CASES: list[Case] = [
     Case("LayerNorm", [(4, 9)], {"affine_size": 9, "affine": 0}, batch=3),
     Case("LayerNorm", [(2, 3, 5)], {"affine": 0}),
     Case("LayerNorm", [Input((3, 64), 99, 101)], {"affine_size": 64}),
+    Case("LayerNorm", [(3, 5)], {"affine_size": 15}, batch=2, no_oracle="ncnn normalizes each row, unlike PyTorch"),
     Case("LayerNorm", [(2, 5003)], {"affine_size": 5003}),
     Case("RMSNorm", [(4, 3, 8)], {"affine_size": 8, "affine": 0, "eps": 0.0}, batch=2),
     *(Case("GroupNorm", [shape], {"group": 2, "channels": 6}) for shape in SHAPES),
