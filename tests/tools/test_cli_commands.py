@@ -113,7 +113,8 @@ def test_bench_races_ncnn_on_the_same_weights(shell):
 
 
 def test_bench_prints_a_row_a_model(shell):
-    rows = shell.ok("bench model.param upscaler.param -s 3x16x16 -d cpu --runs 1").splitlines()[2:]
+    rows = shell.ok("bench model.param upscaler.param -s upscaler=3x9x9 -d cpu --runs 1").splitlines()[2:]
+    assert "3x224x224" in rows[0] and "3x9x9" in rows[1]
     assert [row.split("  ")[0] for row in rows] == [shell.folder.name, "upscaler", "geometric mean"]
 
 

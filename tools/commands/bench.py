@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from ...core.errors import Error, UsageError
+from ...core.errors import Error, UsageError, warn
 from ...core.spec import Shape
 from ...gpu.profile import profile
 from .. import options
@@ -49,7 +49,7 @@ def bench(
 ) -> None:
     """Time models on random inputs, each in a fresh process.
 
-    A .param without weights gets random ones.
+    A .param without weights gets random ones. Among several, --shape can be named after a model.
 
     \b
     Examples:
@@ -72,7 +72,9 @@ def bench(
             bars.update(bar, description=printable(_title(model)))
             chosen = recipe(model).on_vulkan() if profiled or trace else recipe(model)
             with chosen.with_any_weights() as complete, _naming(model):
-                benchmark, result, yardstick = _prepare(complete, shapes, extract, runs, cold)
+                benchmark, result, yardstick = _prepare(
+                    complete, _shapes_for(model, models, shapes), extract, runs, cold
+                )
                 result |= _race(benchmark, against, yardstick)
                 if profiled or trace:
                     result["profile"] = _profile(benchmark, trace)
@@ -102,6 +104,13 @@ def _title(model: Path) -> str:
     return model.absolute().parent.name if stem == "model" else stem
 
 
+def _shapes_for(model: Path, models: Sequence[Path], shapes: Sequence[tuple[str, Shape]]) -> list[tuple[str, Shape]]:
+    """A shape that is named after a model is for that model alone, in place of the general ones."""
+    titles = set(map(_title, models))
+    own = [("", shape) for name, shape in shapes if name == _title(model)]
+    return own or [(name, shape) for name, shape in shapes if name not in titles]
+
+
 def _prepare(
     recipe: Recipe, shapes: Sequence[tuple[str, Shape]], extract: Sequence[str], runs: int, cold: bool
 ) -> tuple[Benchmark, dict[str, Any], Yardstick]:
@@ -123,11 +132,15 @@ def _race(benchmark: Benchmark, against: str | None, yardstick: Yardstick) -> di
     if not against:
         return {"vkncnn": ours.summary()}
     theirs = benchmark.measure(against)
+    difference = yardstick.worst(ours.outputs, theirs.outputs)
+    if difference > yardstick.tolerance:
+        name = _title(benchmark.recipe.param)
+        warn(f"the outputs for {name} differ from {against}'s; `vkncnn compare` checks ours against numpy", UserWarning)
     return {
         "vkncnn": ours.summary(),
         against: theirs.summary(),
         "speedup": theirs.median / ours.median,
-        "difference": yardstick.worst(ours.outputs, theirs.outputs),
+        "difference": difference,
     }
 
 
