@@ -85,7 +85,7 @@ class AlignVersion(IntEnum):
 class ROIAlign(RegionPooling):
     """Takes the mean of bilinear samples in each bin."""
 
-    sampling_ratio = param(3, 0)  # samples along each side of a bin; 0: one for each pixel
+    sampling_ratio = param(3, 0, high=1024)  # samples along each side of a bin; 0: one for each pixel
     aligned = param(4, 0)
     version = param(5, 0, low=0, high=max(AlignVersion))
 

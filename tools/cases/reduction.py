@@ -46,6 +46,7 @@ CASES: list[Case] = [
     *(Case("StatisticsPooling", [shape], {"include_stddev": 1}) for shape in SHAPES),
     Case("StatisticsPooling", [(8, 3, 5)], batch=2),
     Case("StatisticsPooling", [(3, 1, 9)], {"include_stddev": 1}, batch=2),
+    Case("ArgMax", [(131,)], {"topk": 129}, no_oracle=NOT_IN_WHEEL, host_only="`topk` is above 128"),
     Case("ArgMax", [(37,)], no_oracle=NOT_IN_WHEEL, discontinuous=True),
     Case("ArgMax", [(5, 3, 3)], {"topk": 4, "out_max_val": 1}, batch=2, no_oracle=NOT_IN_WHEEL, discontinuous=True),
 ]

@@ -17,7 +17,17 @@ def pooling(
     )
 
 
+TOO_LARGE = "the feature map has more than about 30,000 pixels"
+
 CASES: list[Case] = [
+    *(
+        Case(type, [(6, 181, 183), Input((4,), 0, 99)], {**BINS, **params}, no_oracle=inexact, host_only=TOO_LARGE)
+        for type, params, inexact in (
+            ("ROIPooling", {}, INEXACT),
+            ("ROIAlign", {}, ""),
+            ("PSROIPooling", {"output_dim": 1}, ""),
+        )
+    ),
     pooling("ROIPooling", (5, 13, 11), (0, 11), no_oracle=INEXACT),
     pooling("ROIPooling", (3, 9, 7), (-8, 24), no_oracle=INEXACT, spatial_scale=0.5),
     *(

@@ -4,7 +4,13 @@ from ...cpu.padding import Border
 from ...cpu.spectrogram import Part, Power, Scaling, Taper
 from .case import Case
 
+LONG = {"n_fft": 4098, "center": 0}
+TOO_LONG = "`n_fft` is above 4096"
+INEXACT = "ncnn's float32 angles are too coarse for so long a frame"
+
 CASES: list[Case] = [
+    Case("Spectrogram", [(4100,)], LONG, no_oracle=INEXACT, host_only=TOO_LONG),
+    Case("InverseSpectrogram", [(2050, 1, 2)], LONG, no_oracle=INEXACT, host_only=TOO_LONG),
     Case("Spectrogram", [(61,)], {"n_fft": 16}),
     *(
         Case("Spectrogram", [(47,)], {"n_fft": 11, "hoplen": 3, "power": power, "onesided": onesided})
