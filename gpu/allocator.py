@@ -121,7 +121,7 @@ class VkAllocator:
                 wish = max(self._block_size, upcoming, sum(block.size for block in self._blocks) // 16)
                 wish = min(wish, LARGEST_SHARED_BLOCK, context.capabilities.max_allocation)
                 mapped = self.maps_buffers and not images
-                block = Block(context, max(size, aligned(wish, ALIGNMENT)), memory_type, images=images, mapped=mapped)
+                block = Block(context, max(size, wish - wish % ALIGNMENT), memory_type, images=images, mapped=mapped)
                 block.take(size, alignment)
                 offset = 0
                 self._blocks.append(block)

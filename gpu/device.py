@@ -8,7 +8,7 @@ import time
 from functools import cached_property
 from typing import Any
 
-from ..core.errors import DeviceError, UsageError
+from ..core.errors import DeviceError, OutOfMemoryError, UsageError
 from .allocator import VkAllocator, VkBlobAllocator, VkStagingAllocator, VkWeightAllocator
 from .capabilities import Capabilities
 from .context import Context
@@ -51,16 +51,27 @@ class _Registry:
 
     def open(self, index: int, switches: Switches) -> Context:
         with self.lock:
-            instance, opening = self.instance(switches.validation), object()
-            instance.hold(opening)
             try:
-                if index >= len(instance.devices):
-                    raise DeviceError(f"Vulkan device {index} is gone")
-                context = Context(instance, index, switches)
-            finally:
-                instance.release(opening)
+                context = self._open(index, switches)
+            except OutOfMemoryError:
+                raise
+            except DeviceError:
+                # After a reset, some drivers open the device again only from a new instance.
+                if stale := self.instances.pop(switches.validation, None):
+                    stale.release(stale)
+                context = self._open(index, switches)
             self.contexts = [*(other for other in self.contexts if not other.destroyed.is_set()), context]
             return context
+
+    def _open(self, index: int, switches: Switches) -> Context:
+        instance, opening = self.instance(switches.validation), object()
+        instance.hold(opening)
+        try:
+            if index >= len(instance.devices):
+                raise DeviceError(f"Vulkan device {index} is gone")
+            return Context(instance, index, switches)
+        finally:
+            instance.release(opening)
 
     def close(self) -> None:
         if vk.forked:

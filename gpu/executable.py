@@ -91,6 +91,7 @@ class Executable:
 
     def close(self) -> None:
         self._scope.close()
+        self.pipelines = []
 
     def _allocate(self, memory: MemoryPlan, resources: Resources) -> None:
         scope, allocator = self._scope, resources.blobs

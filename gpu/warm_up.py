@@ -1,27 +1,25 @@
-"""Make a software device compile on every core.
+"""Make a software device compile on two cores.
 
 lavapipe turns a kernel into machine code at its first dispatch, on the one thread of its queue, and keeps the code in
-a cache on disk. So while a first run works through its kernels from the front, other logical devices dispatch empty
-grids of them from the back, and the run finds those in the cache.
+a cache on disk. So while a first run works through its kernels from the front, a second logical device dispatches
+empty grids of them from the back, and the run finds those in the cache.
 """
 
 import logging
 import os
-import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager
 
 from ..core.errors import DeviceError
 from .device import VulkanDevice
 from .executable import Executable, Resources
-from .parallel import core_count
+from .parallel import core_count, helpers, taken
 from .program import Dispatch, Program, Storage
 from .switches import Switches
 from .weights import WeightStore
 
-MAX_HELPERS = 3  # each needs memory for a compiler of its own
-KERNELS_A_HELPER = 3
+FEWEST_KERNELS = 3
 
 logger = logging.getLogger(__name__)
 
@@ -38,36 +36,29 @@ def _empty(dispatch: Dispatch) -> Program:
 
 def _help(index: int, pending: deque[Dispatch]) -> None:
     try:
-        device = VulkanDevice(index, Switches())
-        with device.context() as context:
-            try:
-                weights = WeightStore(context, device.blob_allocator)
-                resources = Resources(device.blob_allocator, device.staging_allocator, weights, device.pipeline_cache)
-                with suppress(IndexError):
-                    while True:
-                        Executable(context, _empty(pending.pop()), resources).run({}, {})
-            finally:
-                device.close()
+        with closing(VulkanDevice(index, Switches())) as device, device.context() as context:
+            weights = WeightStore(context, device.blob_allocator)
+            resources = Resources(device.blob_allocator, device.staging_allocator, weights, device.pipeline_cache)
+            for dispatch in taken(pending):
+                with closing(Executable(context, _empty(dispatch), resources)) as executable:
+                    executable.run({}, {})
+                device.pipeline_cache.clear()
+                context.collect()
     except DeviceError as error:
         logger.info("kernels are not compiled ahead: %s", error)
+
+
+def _helps(device: VulkanDevice) -> bool:
+    has_cache = os.environ.get("MESA_SHADER_CACHE_DISABLE", "false") in ("false", "0")
+    is_plain = device.switches == Switches()
+    return device.capabilities.device_class == "software" and has_cache and is_plain and core_count() > 1
 
 
 @contextmanager
 def compiling_ahead(device: VulkanDevice, cold: Sequence[Dispatch]) -> Iterator[None]:
     """Have the kernels of these dispatches compiled, last first, for as long as the block lasts."""
-    pending = deque(cold[1:])
-    helps = device.capabilities.device_class == "software" and device.switches == Switches()
-    if os.environ.get("MESA_SHADER_CACHE_DISABLE", "false") not in ("false", "0"):
-        helps = False
-    helpers = []
-    try:
-        with suppress(RuntimeError):  # no more threads can be started
-            for _ in range(helps * min(MAX_HELPERS, core_count() - 1, len(cold) // KERNELS_A_HELPER)):
-                helper = threading.Thread(target=_help, args=(device.index, pending), name="vkncnn-warm-up")
-                helper.start()
-                helpers.append(helper)
+    pending = deque(reversed(cold[1:]))
+    # Just one helper, as each needs some 30 MiB for a compiler of its own.
+    count = int(len(cold) >= FEWEST_KERNELS and _helps(device))
+    with helpers(count, lambda: _help(device.index, pending), pending.clear):
         yield
-    finally:
-        pending.clear()
-        for helper in helpers:
-            helper.join()

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+from collections import deque
 
 import numpy as np
 import pytest
@@ -172,8 +173,8 @@ def test_a_software_device_compiles_new_kernels_on_a_second_one(cache, monkeypat
     model = smoothing(1)
     dispatches = []
     monkeypatch.setattr(warm_up, "core_count", lambda: 2)
-    monkeypatch.setattr(warm_up, "KERNELS_A_HELPER", 1)
-    monkeypatch.setattr(warm_up, "_help", lambda index, pending: dispatches.extend(pending))
+    monkeypatch.setattr(warm_up, "FEWEST_KERNELS", 1)
+    monkeypatch.setattr(warm_up, "deque", lambda pending: dispatches.extend(pending) or deque())
     with switched(validation=False):
         run_as_a_new_process_would()
         assert [dispatch.variant for dispatch in dispatches] == ["pooling"]
@@ -183,7 +184,7 @@ def test_a_software_device_compiles_new_kernels_on_a_second_one(cache, monkeypat
     monkeypatch.undo()
     monkeypatch.setattr(warm_up, "Switches", lambda: vkncnn.get_gpu_device().switches)  # with validation
     with counting_calls() as calls:
-        warm_up._help(vkncnn.get_default_gpu_index(), warm_up.deque(dispatches))
+        warm_up._help(vkncnn.get_default_gpu_index(), deque(dispatches))
     assert calls["CmdDispatch"] == calls["CreateDevice"] == calls["DestroyDevice"] == 1
 
 

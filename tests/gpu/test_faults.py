@@ -75,6 +75,16 @@ def test_a_second_loss_names_the_layers_and_leaves_the_net_usable(own_device, fu
     assert_runs_on_vulkan(model, net)
 
 
+def test_a_device_that_does_not_open_again_is_sought_from_a_new_instance(own_device):
+    device, model = own_device(), weighted()
+    net = net_on(device, model)
+    model.run_on(net)
+    device.close()
+    with failing("CreateDevice", Status.INITIALIZATION_FAILED), counting_calls() as calls:
+        assert_runs_on_vulkan(model, net)
+    assert calls["CreateInstance"] == 1
+
+
 def test_only_the_layers_of_the_failed_submission_are_named(own_device):
     model = smoothing(4)
     net = net_on(own_device(submission_seconds=40e-6), model)

@@ -1,5 +1,6 @@
 """Threads, forks, exits and the end of the instance."""
 
+import multiprocessing
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -141,6 +142,18 @@ def test_another_thread_may_destroy_the_instance_again_and_again():
             for outputs, placements in run.result():
                 assert placements[0].device == "vulkan"
                 assert difference(outputs[0], model.run().outputs[0]) < 1e-5
+
+
+def test_a_net_that_has_run_is_pickled_and_works_in_a_spawned_worker():
+    model = weighted()
+    net = on_vulkan(model)
+    net.set_vulkan_device(vkncnn.get_gpu_device())
+    expected = model.run_on(net)
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        run = pool.apply_async(model.run_on, (net,)).get(timeout=300)
+    assert run.placements == expected.placements
+    assert run.placements[0].device == "vulkan"
+    np.testing.assert_array_equal(run.outputs[0], expected.outputs[0])
 
 
 EXITS = {
