@@ -240,6 +240,7 @@ class Eltwise(Elementwise):
     op_type = param(0, 0, low=0, high=max(Combine).value)
     coeffs = floats(1)
     arity = (2, None)
+    support_inplace = False
 
     @property
     def weighted(self) -> bool:

@@ -16,6 +16,8 @@ BLOCK = 32768
 class Elementwise(Operator):
     """A float32 formula over whole batches, which keeps the memory order of its input and can work in place."""
 
+    support_inplace = True
+
     def apply(self, *inputs: Array, out: Array | None = None) -> Array:
         """Return the result for float32 inputs with a batch axis. `out` takes it, and may be one of the inputs."""
         raise NotImplementedError

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError, UsageError
+from ..core.functions import convert_packing
 from ..core.modelbin import ModelBin
 from ..core.option import Option
 from ..core.params import param
@@ -144,6 +145,13 @@ class Packing(Movement):
         (x,) = inputs
         missing = self.moved_shape(inputs)[0] - x.shape[1]
         return np.pad(x, [(0, 0), (0, missing)] + [(0, 0)] * (x.ndim - 2)) if missing else x
+
+    def forward(self, bottom: Any, top: Any, opt: Option | None = None) -> int:
+        """Outside a Net the result is a Mat, which can be packed."""
+        status = super().forward(bottom, top, opt)
+        result = top[0] if isinstance(top, list) else top
+        convert_packing(result, result, self.out_elempack)
+        return status
 
 
 class CastType(IntEnum):

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from single_layer import image, make, run
 
+from vkncnn import Mat
 from vkncnn.core.errors import ModelWarning, ParamError, ShapeError
 from vkncnn.core.paramdict import ParamDict
 from vkncnn.core.registry import create_layer
@@ -72,6 +73,15 @@ def test_packing_shows_only_as_padding():
     np.testing.assert_array_equal(run(make("Packing", out_elempack=4), x[:4]), x[:4])
     padded = run(make("Packing", out_elempack=4, use_padding=1), x)
     np.testing.assert_array_equal(padded, np.concatenate([x, np.zeros((3, 2, 3))]))
+
+
+def test_packing_on_its_own_packs_a_mat():
+    x, packed = image(8, 2, 3), Mat()
+    assert make("Packing", out_elempack=4).forward(Mat(x), packed) == 0
+    assert (packed.c, packed.elempack, packed.elemsize) == (2, 4, 16)
+    unpacked = Mat()
+    make("Packing").forward(packed, unpacked)
+    np.testing.assert_array_equal(unpacked.numpy(), x)
 
 
 def test_bfloat16_rounds_to_even_and_comes_back():
