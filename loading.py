@@ -59,14 +59,14 @@ def load(
 
 def find_param(path: Path) -> Path:
     """Return the param file that a path stands for, or the path itself if there is no better guess."""
-    if path.is_dir():
+    if os.path.isdir(path):
         found = [file for suffix in reversed(PARAM_SUFFIXES) for file in sorted(path.glob(f"*{suffix}"))]
         models = {_stem(file): file for file in reversed(found) if not file.name.endswith(".pnnx.param")}
         if len(models) != 1:
             names = ", ".join(sorted(file.name for file in models.values())) or "none"
             raise UsageError(f"{path} must hold exactly one .param file, but holds {names}")
         return models.popitem()[1]
-    if path.name.endswith(PARAM_SUFFIXES) or (path.exists() and path.suffix != ".bin"):
+    if path.name.endswith(PARAM_SUFFIXES) or (os.path.exists(path) and path.suffix != ".bin"):
         return path
     guesses = (path.with_name(path.name.removesuffix(".bin") + suffix) for suffix in reversed(PARAM_SUFFIXES))
     return next((guess for guess in guesses if os.path.exists(guess)), path)
@@ -93,9 +93,9 @@ def _choose_device(net: Net, device: str | int) -> None:
 
 
 def _hardware_gpu() -> int | None:
-    from .gpu import api
+    from .gpu.api import get_default_gpu_index, get_gpu_count, get_gpu_info
 
-    if not api.get_gpu_count():
+    if not get_gpu_count():
         return None
-    index = api.get_default_gpu_index()
-    return None if api.get_gpu_info(index).type() == SOFTWARE_DEVICE else index
+    index = get_default_gpu_index()
+    return None if get_gpu_info(index).type() == SOFTWARE_DEVICE else index

@@ -18,6 +18,7 @@ from .registry import create_layer
 from .spec import Array
 
 BFLOAT16_SHIFT = 16
+FLOAT32_TO_BFLOAT16 = {0: 1, 1: 4}  # Cast's type_from and type_to
 
 
 class BorderType(IntEnum):
@@ -174,7 +175,7 @@ def cast_int8_to_float32(src: Array) -> Array:
 @_mat_function
 def cast_float32_to_bfloat16(src: Array) -> Array:
     """numpy has no bf16, so the result holds the bit patterns as uint16."""
-    return (src.astype(np.float32, copy=False).view(np.uint32) >> BFLOAT16_SHIFT).astype(np.uint16)
+    return _through_layer("Cast", FLOAT32_TO_BFLOAT16, src)
 
 
 @_mat_function

@@ -49,7 +49,7 @@ def checked_infer(layer: "Layer", specs: Sequence[Spec]) -> list[Spec] | None:
         return outputs
     except Error as error:
         given = " and ".join(map(_spell, specs)) or "no input"
-        hint = _hint(specs) if isinstance(error, ShapeError) else ""
+        hint = _hint(layer, specs) if isinstance(error, ShapeError) else ""
         raise type(error)(f"{describe(layer)} cannot take {given}: {error}{hint}") from None
 
 
@@ -65,7 +65,9 @@ def _spell(spec: Spec) -> str:
     return str(tuple(spec.shape)) if spec.batch == 1 else f"{spec.batch} samples of {tuple(spec.shape)}"
 
 
-def _hint(specs: Sequence[Spec]) -> str:
+def _hint(layer: "Layer", specs: Sequence[Spec]) -> str:
+    if layer.type == "Reshape":
+        return ". Many models take only the input size that they were converted with"
     shape = specs[0].shape if specs else ()
     hints = ""
     if len(shape) == MAX_RANK and (shape[0] == 1 or shape[1] in PIXEL_CHANNELS or shape[3] in PIXEL_CHANNELS):

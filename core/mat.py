@@ -132,7 +132,7 @@ class Mat:
         """The elements from one channel to the next."""
         plane = self.w * self.h * self.d
         # numpy keeps no stride for an axis of size 1, so one allocated channel takes the aligned step below.
-        if self.dims >= 3 and self._has_memory and (self.c > 1 or self.refcount is None):
+        if self.dims >= 3 and not self.empty() and (self.c > 1 or self.refcount is None):
             dense = self._data[:1, :1].flags.c_contiguous
             return max(self._data.strides[1] // self.elemsize, plane) if dense else plane
         return layout.aligned_count(plane, self.elemsize) if plane else 0

@@ -27,6 +27,7 @@ from .scheduler import Request
 from .spec import Array, Spec
 
 WARNINGS_A_FILE = 5
+BLOB_KEY = (str, int, np.integer)
 # Options that hold objects of this process's Vulkan device.
 DEVICE_OPTIONS = (
     "blob_vkallocator",
@@ -178,7 +179,7 @@ class Net:
         wanted = self._wanted(outputs)
         extractor._expect(frozenset(map(Request, wanted)))
         arrays = {graph.blobs[blob].name: _result(extractor._array(blob), batch_index) for blob in wanted}
-        single = len(arrays) == 1 and (outputs is None or isinstance(outputs, str | int))
+        single = len(arrays) == 1 and (outputs is None or isinstance(outputs, BLOB_KEY))
         return next(iter(arrays.values())) if single else arrays
 
     def estimate_memory(self, shapes: Any, outputs: str | int | Iterable[str | int] | None = None) -> int:
@@ -295,7 +296,8 @@ class Net:
     def _wanted(self, outputs: str | int | Iterable[str | int] | None) -> list[int]:
         if outputs is None:
             return list(self._graph.outputs)
-        return [self._graph.find_blob(key) for key in ([outputs] if isinstance(outputs, str | int) else outputs)]
+        keys: Iterable[Any] = [outputs] if isinstance(outputs, BLOB_KEY) else outputs
+        return [self._graph.find_blob(key) for key in keys]
 
 
 def _result(value: Array, batch_index: int) -> Array:

@@ -203,6 +203,11 @@ def test_a_wrong_shape_names_the_layer_and_hints(shape, message):
         net(np.zeros(shape, np.float32))
 
 
+def test_a_fixed_reshape_hints_at_the_input_size():
+    with pytest.raises(vkncnn.ShapeError, match=r"'r'.*\(3,\).*\(2, 2\).*input size"):
+        net_of("Input i 0 1 x\nReshape r 1 1 x y 0=2 1=2")(X)
+
+
 def test_a_blob_past_the_limit_is_refused_before_it_is_allocated():
     with pytest.raises(vkncnn.LimitError, match="'huge'"):
         net_of("Input i 0 1 x\nInterp huge 1 1 x y 0=1 3=100000 4=100000")(np.zeros((3, 2, 2), np.float32))

@@ -48,8 +48,8 @@ def test_cutting_a_3d_border_undoes_making_one():
     assert np.array_equal(np.array(vkncnn.copy_cut_border_3d(padded, 1, 2, 3, 4, 5, 6)), noise(2, 3, 4, 5))
 
 
-@pytest.mark.parametrize(("narrow", "step"), [("float16", 2**-10), ("bfloat16", 2**-7)])
-def test_casts_agree_with_ncnn_to_one_step(narrow, step):
+@pytest.mark.parametrize(("narrow", "step"), [("float16", 2**-10), ("bfloat16", 0)])
+def test_casts_agree_with_ncnn(narrow, step):
     def round_trip(engine):
         half = getattr(engine, f"cast_float32_to_{narrow}")(engine.Mat(source).clone())
         assert half.elemsize == 2

@@ -49,6 +49,7 @@ def test_flat_indexes_count_the_padding_as_ncnns_do(shape):
 def test_an_empty_mat_is_like_ncnns():
     assert fields(Mat()) == fields(ncnn.Mat())
     assert np.array(Mat()).size == 0
+    assert Mat(0, 3, 2).total() == 0
     assert Mat().clone().empty()
 
 

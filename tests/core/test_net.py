@@ -58,6 +58,7 @@ def test_calling_a_net():
     for results in (net(X, 2 * X), net(b=2 * X, a=X), net({"a": X, 1: 2 * X}), net(X, b=2 * X)):
         assert {name: array.tolist() for name, array in results.items()} == {"d1": [-1, 2, -3], "p": [0, 2, 0]}
     assert net(X, X, outputs="d").tolist() == [0, 0, 0]
+    assert net(X, X, outputs=np.int64(2)).tolist() == [0, 0, 0]
     assert list(net(X, X, outputs=["d"])) == ["d"]
     with pytest.raises(vkncnn.UsageError, match="3 inputs were given"):
         net(X, X, X)
