@@ -1,18 +1,28 @@
 // The GEMM core that keeps everything in registers: TILE_ROWS x TILE_QUADS sums a thread. See gemm_operands.glsl.
 //
-// With SHUFFLE, all the threads of a group work on the same columns. Each fetches a different quad of B,
-// and the subgroup passes these round, which saves most of the loads.
+// With SHUFFLE or BROADCAST, all the threads of a group work on the same columns. Each of SUBGROUP neighbours fetches
+// a different quad of B, and the subgroup passes these round, which saves most of the loads.
 
 #include "gemm_operands.glsl"
 
-#ifdef SHUFFLE
+#if defined(SHUFFLE)
+#define SHARES_B
+vec4 from_neighbour(vec4 own, int place) { return subgroupShuffle(own, place); }
+#elif defined(BROADCAST)
+#define SHARES_B
+// The place must be a literal. Once the loops are unrolled, one branch is left.
+#define FROM(literal) if (place == literal) return subgroupBroadcast(own, literal);
+vec4 from_neighbour(vec4 own, int place) { FROM(0) FROM(1) FROM(2) return subgroupBroadcast(own, 3); }
+#endif
+
+#ifdef SHARES_B
 const int FETCHES = (4 * TILE_QUADS + SUBGROUP - 1) / SUBGROUP;
 #else
 const int FETCHES = TILE_QUADS;
 #endif
 
 void main() {
-#ifdef SHUFFLE
+#ifdef SHARES_B
     int index = group_index();
 #else
     int index = thread_index();
@@ -23,9 +33,13 @@ void main() {
     int k_begin = split * p.split_depth, k_end = min(k_begin + p.split_depth, p.depth);
 
     int columns[FETCHES];
-#ifdef SHUFFLE
+#ifdef SHARES_B
     int first_row = (index * GROUP + local_index()) * TILE_ROWS;
-    int place = int(gl_SubgroupInvocationID);
+    int place = int(gl_SubgroupInvocationID) % SUBGROUP;
+#ifdef VOTE
+    // A subgroup past the last row may leave, but only as a whole: its threads serve each other.
+    if (subgroupAll(first_row >= p.m)) return;
+#endif
     [[unroll]] for (int f = 0; f < FETCHES; f++) columns[f] = find_column(matrix, first_quad + (f * SUBGROUP + place) / 4);
 #else
     int first_row = index * TILE_ROWS;
@@ -46,14 +60,14 @@ void main() {
     do {
         Factor a[TILE_ROWS];
         [[unroll]] for (int r = 0; r < TILE_ROWS; r++) a[r] = load_a(rows[r], tap, k >> 2, k_end);
-#ifdef SHUFFLE
+#ifdef SHARES_B
         vec4 fetched;
 #endif
         [[unroll]] for (int q = 0; q < TILE_QUADS; q++) {
             Factor b[4];
-#ifdef SHUFFLE
+#ifdef SHARES_B
             if (4 * q % SUBGROUP == 0) fetched = load_b(columns[4 * q / SUBGROUP], tap_index, k + (place & 3), k_end);
-            [[unroll]] for (int i = 0; i < 4; i++) b[i] = Factor(subgroupShuffle(fetched, (4 * q + i) % SUBGROUP));
+            [[unroll]] for (int i = 0; i < 4; i++) b[i] = Factor(from_neighbour(fetched, (4 * q + i) % SUBGROUP));
 #else
             [[unroll]] for (int i = 0; i < 4; i++) b[i] = Factor(load_b(columns[q], tap_index, k + i, k_end));
 #endif

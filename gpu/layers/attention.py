@@ -34,7 +34,7 @@ def multi_head_attention(
     builder: Builder, layer: MultiHeadAttention, inputs: Sequence[Value], shapes: Sequence[Shape]
 ) -> list[Value]:
     def heads(name: str, projection: Dense, x: View) -> View:
-        rows = builder.view(_projected(builder, name, projection, x))
+        rows = builder.view(_projected(builder, name, projection, x, (2, 3)))
         split = builder.reshape(rows, (x.shape[0], x.shape[2], layer.num_heads, layer.head_dim))
         return views.permuted(builder.view(split), (0, 2, 1, 3))
 
@@ -45,13 +45,14 @@ def multi_head_attention(
         value = _appended(builder, value, heads("value", layer.value_projection, given.value))
     attended = _attend(builder, query, key, value, given.mask, layer.scale_for(layer.head_dim), int8=layer.int8)
     rows = builder.reshape(views.permuted(attended, (0, 2, 1, 3)), (*shapes[0][:2], layer.embed_dim))
-    return _with_caches(builder, _projected(builder, "output", layer.output_projection, rows), key, value, shapes)
+    return _with_caches(builder, _projected(builder, "output", layer.output_projection, rows, (2,)), key, value, shapes)
 
 
 def _attend(builder: Builder, query: View, key: View, value: View, mask: View | None, scale: float, int8: bool) -> View:
     """Return softmax(scale * query @ key.T + mask) @ value. All are (batch, heads, length, features)."""
     batch = max(x.shape[0] for x in (query, key, value, mask) if x)
     (_, heads, queries, _), (_, groups, keys, features) = query.shape, value.shape
+    mask = mask and views.broadcast(mask, (*mask.shape[:2], queries, keys))
     # Heads are stored side by side, as the projection that follows wants them.
     result = views.permuted(builder.allocate((batch, queries, heads, features), 3), (0, 2, 1, 3))
 
@@ -84,15 +85,15 @@ def _attend(builder: Builder, query: View, key: View, value: View, mask: View | 
     return result
 
 
-def _projected(builder: Builder, name: str, projection: Dense, x: Value) -> Value:
+def _projected(builder: Builder, name: str, projection: Dense, x: Value, scale_axes: Shape) -> Value:
+    """Apply a projection. For int8 weights, `x` is quantized by its largest value along `scale_axes`."""
     if projection.rounding:
         raise Unsupported(ROUNDS_BY_BLOCKS)
     if projection.scales is None:
         return linear(builder, x, name, projection.weight, projection.bias)
-    last = len(x.shape) - 1
-    whole, unit = quantized_dynamically(builder, x, (last - 1, last))
+    whole, unit = quantized_dynamically(builder, x, scale_axes)
     sums = builder.apply("{0} * {1}", linear(builder, whole, name, projection.weight), unit)
-    return dequantized(builder, name, sums, last, projection.scales, projection.bias)
+    return dequantized(builder, name, sums, -1, projection.scales, projection.bias)
 
 
 def _with_heads(builder: Builder, value: Value) -> View:

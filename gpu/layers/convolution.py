@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from math import prod
+from typing import TypeVar
 
 import numpy as np
 
 from ...core.spec import Shape
 from ...cpu import convolution as cpu
+from ...cpu.filter import Filter
 from ...cpu.windows import image_shape
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
@@ -16,8 +18,10 @@ from .activations import activate
 from .depthwise import depthwise
 from .gemm import Product, RightOperand, bias_rows, blob_as_weights, multiply, packed_weights
 from .int8 import dequantized, quantized_input
-from .window import Window, three_axes
+from .window import Window
 from .winograd import winograd, winograd_tile
+
+AnyFilter = TypeVar("AnyFilter", bound=Filter)
 
 
 @lowers(
@@ -30,9 +34,7 @@ from .winograd import winograd, winograd_tile
 )
 def convolution(builder: Builder, layer: cpu.ConvolutionND, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
     x, *dynamic = inputs
-    if any(value.shape[0] > 1 for value in dynamic):
-        raise Unsupported("its dynamic weights differ from sample to sample")
-    layer = layer.bound_to_shapes([value.shape[1:] for value in inputs])
+    layer = with_shapes_of(layer, inputs)
     x, window = _windowed(layer, x, shapes[0])
     if layer.input_scale is not None:
         x = quantized_input(builder, x, layer.input_scale)
@@ -41,7 +43,7 @@ def convolution(builder: Builder, layer: cpu.ConvolutionND, inputs: Sequence[Val
     y: Value = (
         _with_dynamic_weights(builder, layer, x, window, *dynamic) if dynamic else _sums(builder, layer, x, window)
     )
-    if layer.weight_scales is not None:
+    if layer.weight_scales is not None and layer.input_scale is not None:
         y = dequantized(builder, "weight", y, 1, layer.weight_scales * layer.input_scale, layer.bias)
     y = activate(builder, layer.activation, y)
     if layer.output_scale is not None:
@@ -49,10 +51,17 @@ def convolution(builder: Builder, layer: cpu.ConvolutionND, inputs: Sequence[Val
     return builder.reshape(y, shapes[0])
 
 
+def with_shapes_of(layer: AnyFilter, inputs: Sequence[Value]) -> AnyFilter:
+    """Return the layer with the kernel and the channels of its dynamic weights, if it has any."""
+    if any(value.shape[0] > 1 for value in inputs[1:]):
+        raise Unsupported("its dynamic weights differ from sample to sample")
+    return layer.bound_to_shapes([value.shape[1:] for value in inputs])
+
+
 def _windowed(layer: cpu.ConvolutionND, x: Value, shape: Shape) -> tuple[Value, Window]:
     """Return the layer's window, and its input without a border of zeros that the window can supply."""
     if len(shape) == 2:  # a vector of channels
-        return x, Window(*[(1, 1, 1)] * 5, (0, 0, 0))
+        return x, Window.of(layer, (), (), ())._replace(stride=(1, 1, 1))
     size = image_shape(x.shape[1:], layer.rank)[1:]
     pads = layer.padding(size)
     pad_value = layer.pad_value if any(map(any, pads)) else 0.0
@@ -64,8 +73,7 @@ def _windowed(layer: cpu.ConvolutionND, x: Value, shape: Shape) -> tuple[Value, 
             before = [first + more for first, (more, _) in zip(before, border[2:], strict=True)]
     if layer.input_scale is not None:
         pad_value = float(int(pad_value))  # ncnn pads after it has quantized
-    axes = map(three_axes, (size, shape[2:], layer.kernel, layer.stride, layer.dilation))
-    return x, Window(*axes, three_axes(before, 0), pad_value)  # type: ignore[call-arg]
+    return x, Window.of(layer, size, shape[2:], before, pad_value)
 
 
 def _sums(builder: Builder, layer: cpu.ConvolutionND, x: Value, window: Window) -> Value:

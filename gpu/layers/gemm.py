@@ -176,10 +176,13 @@ def _kernel(builder: Builder, product: Product, tiling: Tiling) -> Kernel:
         extensions.append("GL_EXT_shader_explicit_arithmetic_types_int8")
     if tiling.core != "shared":
         constants.update(TILE_ROWS=tiling.rows, TILE_QUADS=tiling.quads)
-    if tiling.core == "shuffle":
-        constants["SUBGROUP"] = tiling.group
-        defines.append("SHUFFLE")
-        extensions.append("GL_KHR_shader_subgroup_shuffle")
+    if tiling.sharers:
+        constants["SUBGROUP"] = tiling.sharers
+        defines.append(tiling.core.upper())
+        extensions.append("GL_KHR_shader_subgroup_" + ("shuffle" if tiling.core == "shuffle" else "ballot"))
+        if tiling.group > capabilities.subgroup_size and builder.has_subgroup("vote"):
+            defines.append("VOTE")
+            extensions.append("GL_KHR_shader_subgroup_vote")
     return Kernel(
         "gemm_shared" if tiling.core == "shared" else "gemm",
         reads,

@@ -1,6 +1,6 @@
 """Which GEMM core runs a product, and on what tiles."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from ..plan.builder import Builder
@@ -18,6 +18,7 @@ class Tiling(NamedTuple):
     unit_rows: int
     unit_threads: int
     group: int
+    sharers: int = 0  # neighbours in a subgroup that share their loads of B
 
     @property
     def name(self) -> str:
@@ -36,25 +37,35 @@ LOAD, STORE, SHUFFLE, MULTIPLY, LAUNCH = 10.0, 45.0, 4.0, 5.0, 200.0
 
 def tilings(builder: Builder, m: int, n: int, depth: int, taps: int) -> tuple[Tiling, ...]:
     """Return the tilings that may be used, best first and most portable last."""
-    capabilities = builder.capabilities
+    capabilities, found = builder.capabilities, []
     width = capabilities.subgroup_size
-    shuffles = builder.has_subgroup("shuffle") and 4 <= width <= capabilities.max_group_threads
-    shares = builder.option.use_shader_local_memory and capabilities.max_shared_bytes >= SHARED_BYTES
-    return _ranked(builder.traits.gemm, width * shuffles, shares, m, n, depth, taps)
+    if 4 <= width <= capabilities.max_group_threads:
+        if builder.has_subgroup("shuffle"):
+            found += _shuffling(width)
+        if builder.has_subgroup("ballot"):
+            group = max(width, 64)
+            found.append(Tiling("broadcast", 2, 4, 2 * group, group, group, sharers=4))
+    if builder.option.use_shader_local_memory and capabilities.max_shared_bytes >= SHARED_BYTES:
+        found.append(SHARED)
+    return _ranked(builder.traits.gemm, tuple(found), m, n, depth, taps)
+
+
+@cache
+def _shuffling(width: int) -> list[Tiling]:
+    return [Tiling("shuffle", rows, quads, rows * width, width, width, width) for rows, quads in SHUFFLE_SHAPES]
 
 
 @lru_cache(maxsize=1024)
 def _ranked(
-    cores: tuple[str, ...], width: int, shares: bool, m: int, n: int, depth: int, taps: int
+    cores: tuple[str, ...], optional: tuple[Tiling, ...], m: int, n: int, depth: int, taps: int
 ) -> tuple[Tiling, ...]:
     portable = VECTOR if m < 3 else REGISTERS
-    found = [Tiling("shuffle", rows, quads, rows * width, width, width) for rows, quads in SHUFFLE_SHAPES if width]
-    found += [SHARED] * shares + [WIDE_REGISTERS, portable]
+    found = [*optional, WIDE_REGISTERS, portable]
     if cores[0] == "shuffle":
         best = min(
             (tiling for tiling in found if tiling.core in cores), key=lambda t: software_cost(t, m, n, depth, taps)
         )
-    elif "shared" in cores and shares and m >= 32 and n >= 32 and depth >= 16:
+    elif "shared" in cores and SHARED in found and m >= 32 and n >= 32 and depth >= 16:
         best = SHARED
     else:
         best = portable

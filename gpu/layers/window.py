@@ -5,6 +5,7 @@ from math import prod
 from typing import NamedTuple
 
 from ...core.spec import Shape
+from ...cpu.filter import Filter
 from ..program import View
 
 
@@ -18,6 +19,11 @@ class Window(NamedTuple):
     dilation: Shape
     pad: Shape  # before each axis; for a deconvolution, what is cut there
     pad_value: float = 0.0
+
+    @classmethod
+    def of(cls, layer: Filter, size: Shape, out: Shape, pad: Sequence[int], pad_value: float = 0.0) -> "Window":
+        kernel, stride, dilation = map(three_axes, (layer.kernel, layer.stride, layer.dilation))
+        return cls(three_axes(size), three_axes(out), kernel, stride, dilation, three_axes(pad, 0), pad_value)
 
     @property
     def taps(self) -> int:

@@ -130,15 +130,13 @@ def _accesses(
     changed = {storages[name] for name in written}
     pages = {name: page_count(storages[name], capabilities) for name in storages if accesses[name] is Access.BUFFER}
     excess = sum(pages.values()) - capabilities.max_storage_buffers
-    prefers_texels = DEVICE_CLASSES[capabilities.device_class].prefers_texels
+    preferred = DEVICE_CLASSES[capabilities.device_class].reads
+    has_slots = len(storages) + guarded <= capabilities.max_storage_images
+    texels = Access.STORAGE_TEXEL if preferred is Access.STORAGE_TEXEL and has_slots else Access.TEXEL
     for name, count in pages.items():
-        storage = storages[name]
-        if (
-            (prefers_texels or excess > 0)
-            and storage not in changed
-            and storage.quads <= capabilities.max_texel_elements
-        ):
-            accesses[name] = Access.TEXEL
+        can_be_texels = storages[name] not in changed and storages[name].quads <= capabilities.max_texel_elements
+        if can_be_texels and (preferred is not Access.BUFFER or excess > 0):
+            accesses[name] = texels
             excess -= count
     if excess > 0:
         raise Unsupported("it needs more buffers than the device binds at once", layer)

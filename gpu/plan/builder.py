@@ -53,7 +53,7 @@ class Builder:
         """Pick a kernel variant. The first candidate is the default, and the last is the most portable."""
         problem = f"{family} {' '.join(map(str, sizes))} {self.blob_format().glsl}"
         asked = (self.target.variants.get(problem), self.target.variants.get(family))
-        chosen = next((name for name in asked if name in candidates), candidates[0])
+        chosen = next((name for name in asked if name and name in candidates), candidates[0])
         if self.layer in self.target.portable:
             chosen = candidates[-1]
         self.choices.append(Choice(family, problem, tuple(dict.fromkeys(candidates)), chosen, self.layer))

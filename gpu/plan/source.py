@@ -114,7 +114,7 @@ def shader_for(interface: Interface) -> Shader:
 
 def _accessors(port: Port, binding: int, guarded: bool) -> list[str]:
     name = port.name
-    declare = {Access.BUFFER: _buffer, Access.TEXEL: _texel_buffer, Access.IMAGE: _image}[port.access]
+    declare = _DECLARATIONS[port.access]
     declarations, load, store = declare(port, ENCODINGS[port.format], binding)
     lines = [
         *declarations,
@@ -149,6 +149,12 @@ def _texel_buffer(port: Port, encoding: Encoding, binding: int) -> tuple[list[st
     return [declaration], f"return {encoding.from_texel.format(f'texelFetch({texels}, i)')};", ""
 
 
+def _storage_texel_buffer(port: Port, encoding: Encoding, binding: int) -> tuple[list[str], str, str]:
+    texels, layout = f"{port.name}_texels", f"layout(binding = {binding}, {encoding.image_format})"
+    declaration = f"{layout} readonly uniform {encoding.texel_prefix}imageBuffer {texels};"
+    return [declaration], f"return {encoding.from_texel.format(f'imageLoad({texels}, i)')};", ""
+
+
 def _image(port: Port, encoding: Encoding, binding: int) -> tuple[list[str], str, str]:
     image, qualifier = f"{port.name}_image", "" if port.writes else "readonly "
     layout = f"layout(binding = {binding}, {encoding.image_format})"
@@ -158,6 +164,14 @@ def _image(port: Port, encoding: Encoding, binding: int) -> tuple[list[str], str
         f"return {encoding.from_texel.format(f'imageLoad({place})')};",
         f"imageStore({place}, {encoding.to_texel.format('v')});",
     )
+
+
+_DECLARATIONS = {
+    Access.BUFFER: _buffer,
+    Access.TEXEL: _texel_buffer,
+    Access.STORAGE_TEXEL: _storage_texel_buffer,
+    Access.IMAGE: _image,
+}
 
 
 def _row_accessors(port: Port) -> list[str]:

@@ -7,7 +7,7 @@ from vkncnn.gpu.program import Access
 from vkncnn.tools.cases.model import Model, difference
 
 # From the SPIR-V specification: (opcode, first operands...).
-FLOAT16, INT8, SHUFFLE = (17, 9), (17, 39), (17, 65)
+FLOAT16, INT8, VOTE, BALLOT, SHUFFLE = (17, 9), (17, 39), (17, 62), (17, 64), (17, 65)
 STORAGE_16_BIT, STORAGE_8_BIT = (17, 4433), (17, 4448)
 CONTROL_BARRIER, IMAGE_WRITE, EXTENDED_INSTRUCTION = (224,), (99,), 12
 PACK_HALF = "packHalf2x16"
@@ -48,7 +48,7 @@ def run(model, variants=None, featmask=0, **options):
     return found, [binding for dispatch in stage.plan.program.dispatches for binding in dispatch.bindings]
 
 
-SHUFFLES, SHARES = {"gemm": "shuffle-2x32"}, {"gemm": "shared"}
+SHUFFLES, BROADCASTS, SHARES = {"gemm": "shuffle-2x32"}, {"gemm": "broadcast-2x16"}, {"gemm": "shared"}
 
 
 @pytest.mark.parametrize(
@@ -61,6 +61,8 @@ SHUFFLES, SHARES = {"gemm": "shuffle-2x32"}, {"gemm": "shared"}
         ("use_subgroup_ops", SHUFFLE, 1 << 9, SHUFFLES, {}),
         ("use_subgroup_basic", SHUFFLE, 1 << 9, SHUFFLES, {}),
         ("use_subgroup_shuffle", SHUFFLE, 1 << 9, SHUFFLES, {}),
+        ("use_subgroup_ballot", BALLOT, 1 << 9, BROADCASTS, {}),
+        ("use_subgroup_vote", VOTE, 1 << 9, BROADCASTS, {}),
         ("use_shader_local_memory", CONTROL_BARRIER, 1 << 10, SHARES, {}),
     ],
 )
