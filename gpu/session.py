@@ -205,10 +205,10 @@ class VulkanBackend:
         if stage.executable and stage.executable.context is context:
             return self._replay(stage.executable, stage.plan.specs, run, resident)
         resources = self._resources(context, run.job.option)
-        first_uses = {dispatch.shader: dispatch for dispatch in program.dispatches}
-        unseen = resources.pipelines.unseen(first_uses)
-        resources.pipelines.get(context, first_uses)
-        with compiling_ahead(self.device, [dispatch for shader, dispatch in first_uses.items() if shader in unseen]):
+        shaders = dict.fromkeys(dispatch.shader for dispatch in program.dispatches)
+        unseen = resources.pipelines.unseen(shaders)
+        resources.pipelines.get(context, shaders)
+        with compiling_ahead(self.device, [each for each in program.dispatches if unseen and each.shader in unseen]):
             stage.executable = Executable(context, program, resources, resident, timed=run.timings is not None)
             return self._replay(stage.executable, stage.plan.specs, run, resident)
 

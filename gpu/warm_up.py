@@ -57,8 +57,10 @@ def _helps(device: VulkanDevice) -> bool:
 @contextmanager
 def compiling_ahead(device: VulkanDevice, cold: Sequence[Dispatch]) -> Iterator[None]:
     """Have the kernels of these dispatches compiled, last first, for as long as the block lasts."""
-    pending = deque(reversed(cold[1:]))
+    # The machine code depends on the formats of the texels too.
+    kernels = {(each.shader, *(binding.storage.format for binding in each.bindings)): each for each in cold}
+    pending = deque(list(kernels.values())[:0:-1])
     # Just one helper, as each needs some 30 MiB for a compiler of its own.
-    count = int(len(cold) >= FEWEST_KERNELS and _helps(device))
+    count = int(len(kernels) >= FEWEST_KERNELS and _helps(device))
     with helpers(count, lambda: _help(device.index, pending), pending.clear):
         yield
