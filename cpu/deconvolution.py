@@ -5,6 +5,7 @@ from math import prod
 
 import numpy as np
 
+from ..core import limits
 from ..core.errors import ShapeError
 from ..core.option import Option
 from ..core.params import param
@@ -63,6 +64,8 @@ class DeconvolutionND(Filter):
         result = tuple(part.stop - part.start for part in self.kept(size))
         if min(result) < 1:
             raise ShapeError(f"the input is too small: the pads {self.declared_pads} leave nothing of the result")
+        uncut = self.num_output * prod(self.full_size(size))
+        limits.require_within(uncut, limits.BLOB_ELEMENTS, "values before the border is cut")
         return (self.num_output, *result)
 
     def flops(self, shapes: Sequence[Shape]) -> int:

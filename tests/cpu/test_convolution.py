@@ -106,6 +106,11 @@ def test_new_weights_replace_the_packed_ones():
     np.testing.assert_array_equal(second.run_on(net).outputs[0], second.run().outputs[0])
 
 
+def test_a_huge_stride_is_refused_though_the_cut_result_is_small():
+    with pytest.raises(vkncnn.LimitError, match="before the border is cut"):
+        Model.of(deconv((3, 4, 5), 2, (2, 2), stride_w=1 << 24, pad_left=-233, output_w=9)).run()
+
+
 def fed(case, *inputs):
     return Case(case.type, inputs, case.params)
 
