@@ -3,8 +3,10 @@
 import random
 from collections import defaultdict
 
+import numpy as np
 import pytest
 from mutation import as_binary, outcome, with_awkward_value, with_damage
+from nets import param_text
 
 import vkncnn
 from vkncnn.core import limits
@@ -54,3 +56,10 @@ def test_damaged_expressions(layer):
         param = f"7767517\n2 2\nInput i 0 1 x\n{layer}".replace("=0,", '="0"').encode() + b'"' + expression + b'"'
         results.append(outcome(param, b"", model.inputs.values()))
     assert 0 < sum(isinstance(result, vkncnn.Error) for result in results) < len(results)
+
+
+def test_a_huge_result_that_is_cut_to_a_small_one_is_refused():
+    """Found by coverage-guided fuzzing."""
+    layer = "Deconvolution3D d 1 1 x y 0=2 1=2 11=3 21=2 3=27767517 4=-233 6=72 25=9 26=8 27=5"
+    result = outcome(param_text(f"Input i 0 1 x\n{layer}"), bytes(4 + 72 * 4), [np.ones((1, 3, 3, 4, 5))])
+    assert isinstance(result, vkncnn.LimitError)
