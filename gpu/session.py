@@ -38,6 +38,7 @@ MAX_IDLE_BYTES = 512 << 20
 LAYERS_NAMED = 8
 
 _switches_of = attrgetter(*(each.name for each in fields(Option) if each.name.startswith("use_")))
+_layer_switches_of = attrgetter("featmask", "support_vulkan")
 # The options that name a part of a device: its class, and the device's own.
 _OWNED_KINDS = {
     "blob_vkallocator": (VkAllocator, "blob_allocator"),
@@ -63,6 +64,7 @@ class _Run:
     values: dict[int, Value]
     parts: list[Part]  # last first
     timings: list[Timing] | None
+    layer_switches: int  # a hash of what a user may change on the layers between runs
     keys: set[Hashable] = field(default_factory=set)
     stage: Stage | None = None  # the one at work
 
@@ -96,7 +98,8 @@ class VulkanBackend:
         """With `timings`, the dispatches run one at a time, and each stage adds its times to the list."""
         vk.check_process()
         known = {blob: VkMat.copy_of(v) if isinstance(v, VkImageMat) else v for blob, v in job.known.items()}
-        run = _Run(job, known, [Part(job.layers, job.wanted)] if job.layers else [], timings)
+        parts = [Part(job.layers, job.wanted)] if job.layers else []
+        run = _Run(job, known, parts, timings, hash(tuple(map(_layer_switches_of, self.graph.layers))))
         result = Result()
         try:
             while run.parts:
@@ -174,6 +177,7 @@ class VulkanBackend:
             run.parts[-1],
             resident,
             _switches_of(option),
+            run.layer_switches,
             tuple(self._own(option, name) for name in _OWNED_KINDS),
             frozenset(self.variants.items()),
             self.lessons.count,

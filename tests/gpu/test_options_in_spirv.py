@@ -96,3 +96,11 @@ def test_bf16_halves_the_blobs_without_fp16():
 def test_images_are_read_and_written():
     _, bindings = run(two_convolutions(), use_image_storage=True)
     assert {binding.writes for binding in bindings if binding.access is Access.IMAGE} == {False, True}
+
+
+def test_a_layer_switched_after_a_run_moves_to_numpy():
+    model = two_convolutions()
+    net = model.load(use_vulkan_compute=True)
+    assert model.run_on(net).placements[-1].device == "vulkan"
+    net.layers()[-1].support_vulkan = False
+    assert [step.device for step in model.run_on(net).placements[-2:]] == ["vulkan", "cpu"]
