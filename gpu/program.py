@@ -21,6 +21,8 @@ class Format(Enum):
     INT8 = "int8", 4, "R8G8B8A8_SINT"
     INT8_PACKED = "int8_packed", 4, "R8G8B8A8_SINT"
 
+    __hash__ = object.__hash__  # Enum's own is slow, and planning hashes these all the time
+
     def __init__(self, glsl: str, quad_bytes: int, vk_format: str) -> None:
         self.glsl = glsl
         self.quad_bytes = quad_bytes
@@ -62,6 +64,8 @@ class Access(Enum):
     TEXEL = "texel"  # uniform texel buffer, read only
     STORAGE_TEXEL = "storage_texel"  # storage texel buffer
     IMAGE = "image"  # storage image, in the general layout
+
+    __hash__ = object.__hash__
 
 
 class Binding(NamedTuple):

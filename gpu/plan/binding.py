@@ -2,7 +2,9 @@
 
 import struct
 from collections.abc import Sequence
+from functools import lru_cache
 from math import prod
+from numbers import Integral
 
 from ..capabilities import Capabilities
 from ..program import Access, Binding, Dispatch, Storage, View
@@ -28,7 +30,7 @@ def bind(
     sizes: Sizes = {}
     for name, value in kernel.sizes.items():
         if isinstance(value, tuple):
-            sizes.update((f"{name}{index}", item) for index, item in enumerate(value))
+            sizes.update(zip(_numbered(name, len(value)), value, strict=True))
         else:
             sizes[name] = value
     operands: dict[str, Operand] = {**kernel.reads, **kernel.writes}
@@ -59,7 +61,7 @@ def bind(
         bindings += pages
         traffic += _traffic(operand)
 
-    kinds = tuple((name, isinstance(value, float)) for name, value in sizes.items())
+    codes = _codes(tuple(map(type, sizes.values())))
     interface = Interface(
         kernel.shader,
         kernel.body,
@@ -67,7 +69,8 @@ def bind(
         kernel.extensions,
         tuple(kernel.defines.items()),
         tuple(kernel.constants.items()),
-        kinds,
+        tuple(sizes),
+        codes,
         tuple(ports),
         expressions if result else None,
         merges,
@@ -75,7 +78,7 @@ def bind(
         kernel.half_arithmetic,
     )
     try:
-        packed = struct.pack("<" + "".join("f" if real else "i" for _, real in kinds), *sizes.values())
+        packed = struct.pack("<" + codes, *sizes.values())
     except (struct.error, OverflowError):
         raise Unsupported("one of its sizes does not fit 32 bits", layers[0]) from None
     variant = f"{kernel.shader}/{kernel.variant}" if kernel.variant else kernel.shader
@@ -91,6 +94,16 @@ def storage_of(operand: Operand) -> Storage:
 
 def page_count(storage: Storage, capabilities: Capabilities) -> int:
     return ceil_div(storage.quads, _page_quads(storage, capabilities))
+
+
+@lru_cache(maxsize=1024)
+def _codes(types: tuple[type, ...]) -> str:
+    return "".join("i" if issubclass(kind, Integral) else "f" for kind in types)
+
+
+@lru_cache(maxsize=1024)
+def _numbered(name: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{name}{index}" for index in range(count))
 
 
 def _page_quads(storage: Storage, capabilities: Capabilities) -> int:
@@ -125,7 +138,7 @@ def _accesses(
     storages: dict[str, Storage], written: set[str], guarded: bool, capabilities: Capabilities, layer: int
 ) -> dict[str, Access]:
     accesses = {name: Access.IMAGE if storage.image_width else Access.BUFFER for name, storage in storages.items()}
-    if sum(access is Access.IMAGE for access in accesses.values()) + guarded > capabilities.max_storage_images:
+    if list(accesses.values()).count(Access.IMAGE) + guarded > capabilities.max_storage_images:
         raise Unsupported("it needs more images than the device binds at once", layer)
     changed = {storages[name] for name in written}
     pages = {name: page_count(storages[name], capabilities) for name in storages if accesses[name] is Access.BUFFER}
@@ -161,7 +174,7 @@ def _address(name: str, operand: Operand, sizes: Sizes) -> tuple[int, Lanes]:
     """Add an operand's offset and strides to the sizes. Return its outer axes and how its lanes lie."""
     if isinstance(operand, View):
         sizes[f"{name}_offset"] = operand.offset
-        sizes.update((f"{name}_stride{axis}", stride) for axis, stride in enumerate(operand.strides))
+        sizes.update(zip(_numbered(f"{name}_stride", len(operand.strides)), operand.strides, strict=True))
     if not isinstance(operand, Rows):
         return 0, "aligned"
     view, axis, shift = operand

@@ -245,9 +245,9 @@ class Builder:
         return narrowed(self.target.option, self.graph.layers[layer].featmask)
 
     def _format_of(self, layer: int) -> Format:
-        option = self._option_of(layer)
         if layer in self.wide_layers:
             return Format.FP32
+        option = self._option_of(layer)
         if option.use_bf16_storage or option.use_bf16_packed:
             return Format.BF16
         if option.use_fp16_storage and self.capabilities.fp16_storage:

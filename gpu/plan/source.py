@@ -10,6 +10,7 @@ from ..program import FIRST_OPERAND_BINDING, FLAGS_BINDING, SIZES_BINDING, Acces
 
 Lanes = Literal["aligned", "splat", "shifted", "strided"]
 SHARED_FILES = ("common.glsl", "formats.glsl", "operations.glsl")
+SIZE_TYPES = {"i": "int", "f": "float"}
 HALF_FORMATS = (Format.FP16, Format.FP16_PACKED)
 
 
@@ -67,7 +68,8 @@ class Interface(NamedTuple):
     extensions: tuple[str, ...]
     defines: tuple[tuple[str, str | int], ...]
     constants: tuple[tuple[str, int], ...]
-    sizes: tuple[tuple[str, bool], ...]  # the name, and whether it is a float
+    size_names: tuple[str, ...]
+    size_codes: str  # for each size, struct's letter: i or f
     ports: tuple[Port, ...]
     steps: tuple[str, ...] | None  # None: the kernel has no `emit`
     merges: bool  # the result shares its first and last quads with other data
@@ -80,7 +82,9 @@ def shader_for(interface: Interface) -> Shader:
     buffers = (port for port in interface.ports if port.access is Access.BUFFER)
     extensions = {"GL_EXT_control_flow_attributes", *interface.extensions}
     extensions |= {ENCODINGS[port.format].extension for port in buffers} - {""}
-    sizes = " ".join(f"{'float' if real else 'int'} {name};" for name, real in interface.sizes)
+    sizes = " ".join(
+        f"{SIZE_TYPES[code]} {name};" for name, code in zip(interface.size_names, interface.size_codes, strict=True)
+    )
     lines = [
         "#version 450",
         *(f"#extension {name} : require" for name in sorted(extensions)),

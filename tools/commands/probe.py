@@ -18,7 +18,6 @@ from ...gpu.tuning import load_tuning
 from .. import options
 from ..console import format_bytes, print_json, print_table, progress_bar, say
 
-UNUSED_BY_KERNELS = ("use_subgroup_vote", "use_subgroup_ballot", "use_cooperative_matrix")
 BYTE_LIMITS = ("max_shared_bytes", "max_storage_range", "max_allocation", "offset_alignment")
 FEATURES = [each.name for each in fields(Capabilities) if each.type is bool]
 LIMITS = [each.name for each in fields(Capabilities) if each.name.startswith("max_")] + ["offset_alignment"]
@@ -71,7 +70,8 @@ def probe(conformance: bool, device: int | None, as_json: bool) -> int:
 
 def effective_options(device: Capabilities) -> dict[str, bool]:
     """Return, for each option that depends on the device, whether turning it on would change what runs."""
-    subgroups = device.subgroup_size > 0 and device.subgroup_operations >= {"basic", "shuffle"}
+    has = device.subgroup_operations if device.subgroup_size and "basic" in device.subgroup_operations else frozenset()
+    subgroups = "shuffle" in has or "ballot" in has
     return {
         "use_fp16_packed": True,
         "use_fp16_storage": device.fp16_storage,
@@ -83,8 +83,10 @@ def effective_options(device: Capabilities) -> dict[str, bool]:
         "use_image_storage": True,
         "use_subgroup_ops": subgroups,
         "use_subgroup_basic": subgroups,
-        "use_subgroup_shuffle": subgroups,
-        **dict.fromkeys(UNUSED_BY_KERNELS, False),
+        "use_subgroup_shuffle": "shuffle" in has,
+        "use_subgroup_ballot": "ballot" in has,
+        "use_subgroup_vote": has >= {"ballot", "vote"} and device.subgroup_size < 64,
+        "use_cooperative_matrix": False,  # no kernel uses it
     }
 
 
