@@ -172,6 +172,12 @@ CAST_DTYPES: dict[int, np.dtype[Any]] = {
 BFLOAT16_NAN = 0x7FC0
 
 
+def to_bfloat16(x: Array) -> Array:
+    """Return the bit patterns, rounded to the nearest even."""
+    bits = x.astype(np.float32, copy=False).view(np.uint32)
+    return np.where(np.isnan(x), BFLOAT16_NAN, (bits + 0x7FFF + (bits >> 16 & 1)) >> 16).astype(np.uint16)
+
+
 @register
 class Cast(Movement):
     type_from = param(0, 0, low=0, high=max(CastType).value)
@@ -191,9 +197,7 @@ class Cast(Movement):
         if self.type_from == self.type_to:
             return x
         if self.type_to == CastType.BFLOAT16:
-            bits = x.astype(np.float32, copy=False).view(np.uint32)
-            nearest_even = (bits + 0x7FFF + (bits >> 16 & 1)) >> 16
-            return np.where(np.isnan(x), BFLOAT16_NAN, nearest_even).astype(np.uint16)
+            return to_bfloat16(x)
         if self.type_from == CastType.BFLOAT16 and x.itemsize == 2:
             return (x.view(np.uint16).astype(np.uint32) << 16).view(np.float32)
         if self.type_from == CastType.FLOAT16 and x.itemsize == 2:

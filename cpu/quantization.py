@@ -14,18 +14,7 @@ from ..core.registry import register
 from ..core.spec import Array, Spec
 from .activations import fused_activation
 from .elementwise import per_channel, require_channels
-
-INT8_LIMIT = 127
-# Adding 0.5 itself would carry the float just below 0.5 up to 1.
-ALMOST_HALF = np.nextafter(np.float32(0.5), np.float32(0))
-
-
-def to_int8(x: Array) -> Array:
-    """Round halves away from zero and saturate at +-127, as ncnn does."""
-    with np.errstate(invalid="ignore"):
-        rounded = x.clip(-INT8_LIMIT, INT8_LIMIT)
-        rounded += np.copysign(ALMOST_HALF, rounded)
-        return rounded.astype(np.int8)
+from .int8 import quantize
 
 
 class Rescaling(Operator):
@@ -73,7 +62,7 @@ class Quantize(Rescaling):
         return (self.scale_data_size,)
 
     def formula(self, x: Array) -> Array:
-        return to_int8(x * per_channel(self.scale, x))
+        return quantize(x, per_channel(self.scale, x)).astype(np.int8)
 
 
 @register
@@ -117,4 +106,4 @@ class Requantize(Rescaling):
         if self.activation:
             self.activation.apply(real, out=real)
         real *= per_channel(self.scale_out, real)
-        return to_int8(real)
+        return quantize(real, 1).astype(np.int8)

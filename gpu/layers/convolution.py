@@ -83,6 +83,8 @@ def _sums(builder: Builder, layer: cpu.ConvolutionND, x: Value, window: Window) 
     is_float = layer.weight_scales is None
     if outputs == depth == 1:
         return depthwise(builder, x, weight, layer.bias if is_float else None, window)
+    if groups > 1 and not is_float:
+        builder.wide_layers.add(builder.layer)  # the groups' raw sums are stored before they are scaled
     bias = bias_rows(builder, "rows", layer.bias, groups, outputs) if is_float else None
     if bias and groups == 1 and (tile := winograd_tile(builder, x.shape, outputs, window)):
         return winograd(builder, x, weight, bias, window, tile)

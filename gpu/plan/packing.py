@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.datareader import release_pages
 from ...core.spec import Array
+from ...cpu.plumbing import to_bfloat16
 from ..program import Format
 
 FP16_MAX = 65504.0
@@ -20,9 +21,7 @@ def encode(values: Array, format: Format) -> Array:
     if values.size % 4:
         values = pad_to(values.ravel(), 0, 4)
     if format is Format.BF16:
-        bits = np.ascontiguousarray(values, np.float32).view(np.uint32)
-        rounded = (bits + (0x7FFF + (bits >> 16 & 1))) >> 16
-        return np.where(np.isnan(values), 0x7FC0, rounded).astype(np.uint16)
+        return np.ascontiguousarray(to_bfloat16(values))
     dtype = {16: np.float32, 8: np.float16, 4: np.int8}[format.quad_bytes]
     return np.ascontiguousarray(values, dtype)
 
