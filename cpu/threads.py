@@ -25,8 +25,8 @@ Part = TypeVar("Part")
 
 # Between numpy calls the threads queue for the GIL, so many more would only wait.
 MAX_THREADS = 16
-# Waking a thread costs about as much as this many floating-point operations of BLAS.
-FLOPS_A_THREAD = 6_000_000
+# Waking a thread and sharing the GIL with it pays only for this many floating-point operations of BLAS.
+FLOPS_A_THREAD = 16_000_000
 # In the same unit, what a plain numpy loop costs for each value.
 FLOPS_A_PASS = 16
 # A band of about this many values stays in the cache.
