@@ -77,7 +77,7 @@ class DeconvolutionND(Filter):
 
     def share_of(self, tap: Shape, pixels: Array) -> Array:
         """Return what one tap makes of (pixels, groups, inputs), as (pixels, groups, outputs)."""
-        matrices = self.weight[:, :, *tap].reshape(self.groups, -1, pixels.shape[-1])
+        matrices = np.moveaxis(self.weight, (0, 1), (-2, -1))[tap].reshape(self.groups, -1, pixels.shape[-1])
         if pixels.shape[-1] == 1:
             return pixels * np.ascontiguousarray(matrices[..., 0])
         if tap not in self._panels:
