@@ -99,6 +99,9 @@ class _TextParser:
             if tokens and len(self.file.layers) == layer_count and not _continues_the_graph(tokens):
                 self.file.oddities.append(f"{where} and what follows is no layer, and is ignored")
                 break
+            if len(self.file.layers) >= layer_count and _only_gathers(tokens):
+                self.file.oddities.append(f"{where}: this Noop is past the header's count of layers, and is ignored")
+                continue
             try:
                 self._line(tokens, where)
             except Error as error:
@@ -200,6 +203,11 @@ def _starts_a_layer(tokens: list[str]) -> bool:
 
 def _continues_the_graph(tokens: list[str]) -> bool:
     return _starts_a_layer(tokens) or bool(PARAM.fullmatch(tokens[0]))
+
+
+def _only_gathers(tokens: list[str]) -> bool:
+    """Whether a line is a Noop that ties outputs together. Past the count ncnn never sees it, and names them all."""
+    return _starts_a_layer(tokens) and tokens[0] == "Noop" and int(tokens[2]) > int(tokens[3])
 
 
 def _set_text_param(layer: LayerRecord, key: int, text: str) -> None:

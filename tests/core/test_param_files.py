@@ -69,6 +69,17 @@ def test_text_after_the_last_layer_draws_a_warning():
         assert run(TEXT + "exported by hand\n") == DENSE_Y.tolist()
 
 
+def test_a_noop_past_the_count_does_not_hide_the_outputs():
+    text = "7767517\n2 3\nInput in 0 1 x\nSplit two 1 2 x a b\nNoop Output 2 1 a b output\n"
+    net = vkncnn.Net()
+    with pytest.warns(vkncnn.ModelWarning, match="line 5: this Noop"):
+        net.load_param_mem(text)
+    assert net.output_names() == ["a", "b"]
+    net = vkncnn.Net()
+    net.load_param_mem(text.replace("2 3", "3 4"))
+    assert net.output_names() == ["output"]
+
+
 def test_layers_may_stand_in_any_order():
     assert net_of("\n".join(reversed(CHAIN.strip().splitlines())))(X).tolist() == [3, 1, 7]
 
