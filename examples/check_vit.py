@@ -10,6 +10,7 @@ import contextlib
 import sys
 import tempfile
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pnnx
@@ -20,10 +21,12 @@ from transformers import ViTForImageClassification
 
 import vkncnn
 
+Precision = Literal["fp32", "fp16"]
+
 MODEL = "google/vit-base-patch16-224"
 SIZE = 224
 # The largest error allowed, as a share of the largest logit.
-TOLERANCES = {"fp32": 1e-3, "fp16": 2e-2}
+TOLERANCES: dict[Precision, float] = {"fp32": 1e-3, "fp16": 2e-2}
 
 
 class Logits(torch.nn.Module):
@@ -49,7 +52,7 @@ def converted(model: torch.nn.Module, folder: Path) -> Path:
     return folder / "vit.ncnn.param"
 
 
-def agrees(param: Path, precision: str, pixels: NDArray[np.float32], expected: NDArray[np.float32]) -> bool:
+def agrees(param: Path, precision: Precision, pixels: NDArray[np.float32], expected: NDArray[np.float32]) -> bool:
     with vkncnn.load(param, device="vulkan", precision=precision) as net, net.create_extractor() as extractor:
         extractor.input("in0", pixels)
         logits = np.array(extractor.extract("out0")[1])
