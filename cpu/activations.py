@@ -49,9 +49,9 @@ def _atanh_of_erf(x: Array) -> Array:
     return result
 
 
-def _leaky(x: Array, slope: Array | float, out: Array) -> None:
-    """x where it is positive, else slope * x. A mask would be several times slower."""
-    if np.all((slope > 0) & (slope <= 1)):
+def _leaky(x: Array, slope: Array | float, out: Array, *, shrinks: bool) -> None:
+    """x where it is positive, else slope * x. `shrinks` says that all slopes are in (0, 1]. A mask would be slow."""
+    if shrinks:
         np.maximum(x, x * slope, out=out)
     else:
         negative = x.clip(-np.inf, 0)
@@ -81,7 +81,7 @@ class ReLU(Pointwise):
 
     def formula(self, x: Array, out: Array) -> None:
         if self.slope:
-            _leaky(x, self.slope, out)
+            _leaky(x, self.slope, out, shrinks=0 < self.slope <= 1)
         else:
             positive_part(x, out)
 
@@ -103,6 +103,7 @@ class PReLU(Elementwise):
 
     def load_weights(self, mb: ModelBin) -> None:
         self.slopes = mb.floats(self.num_slope)
+        self._shrinks = bool(np.all((self.slopes > 0) & (self.slopes <= 1)))
 
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
         if self.num_slope > 1:
@@ -112,7 +113,7 @@ class PReLU(Elementwise):
     def apply(self, *inputs: Array, out: Array | None = None) -> Array:
         (x,) = inputs
         out = np.empty_like(x) if out is None else out
-        _leaky(x, per_channel(self.slopes, x), out)
+        _leaky(x, per_channel(self.slopes, x), out, shrinks=self._shrinks)
         return out
 
 

@@ -2,6 +2,7 @@
 
 A convolution absorbs a constant Padding before it, folds BatchNorm, Scale and Bias into its weights, and runs the
 elementwise layers that follow on each band of its result. So does a chain of elementwise layers without one.
+A Concat writes its parts straight to where a ShuffleChannel would put them.
 """
 
 from collections import Counter
@@ -21,8 +22,11 @@ from .affine import ChannelAffine
 from .convolution import ConvolutionND
 from .correlation import Band
 from .elementwise import Elementwise, Pointwise
+from .movement import allocate, resolve_axis
 from .padding import Border, Padding
 from .plumbing import Split
+from .rearranging import ShuffleChannel
+from .slicing import Concat
 from .threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
 from .windows import Pads, channels_first, channels_last
 
@@ -80,6 +84,15 @@ def run_pointwise(layers: Sequence[Pointwise], values: Sequence[Array], opt: Opt
     return [result.reshape([x.shape[axis] for axis in order]).transpose(np.argsort(order))]
 
 
+def run_interleaved(values: Sequence[Array], opt: Option) -> list[Array]:
+    """Take one channel from each blob in turn."""
+    batch, channels, *size = values[0].shape
+    result = allocate((batch, channels * len(values), *size), like=values[0])
+    for index, part in enumerate(values):
+        result[:, index :: len(values)] = part
+    return [result]
+
+
 def is_built_in(layer: Layer) -> bool:
     return type(layer) is LAYERS.get(layer.type)
 
@@ -116,7 +129,7 @@ class Fuser:
             floats = all(blob in specs and specs[blob].dtype == FLOAT32 and prod(specs[blob].shape) for blob in blobs)
             if floats and is_built_in(layer) and len(layer.tops) == 1:
                 for blob in sources:
-                    if blob in open_chains and self._joins(open_chains[blob], layer, [specs[b] for b in blobs]):
+                    if blob in open_chains and self._joins(open_chains[blob], layer, blobs, specs):
                         chain = chains.pop(open_chains[blob][-1])
                         break
                 if uses[layer.tops[0]] == 1 and layer.tops[0] not in known:
@@ -124,12 +137,14 @@ class Fuser:
             chains[index] = [*chain, index]
         return [self._step(chain, bottoms, specs) for chain in chains.values()], origins
 
-    def _joins(self, chain: Sequence[int], layer: Layer, specs: Sequence[Spec]) -> bool:
-        members = [self._layers[index] for index in chain]
+    def _joins(self, chain: Sequence[int], layer: Layer, blobs: Sequence[int], known: Mapping[int, Spec]) -> bool:
+        members, specs = [self._layers[index] for index in chain], [known[blob] for blob in blobs]
         if layer.featmask != members[0].featmask:
             return False
         if isinstance(members[-1], Padding):
             return _absorbs(layer, members[-1], specs[0])
+        if isinstance(members[-1], Concat):
+            return _interleaves(layer, members[-1], [known[blob] for blob in members[-1].bottoms])
         if isinstance(members[0], Pointwise):
             return isinstance(layer, Pointwise)
         head = members[isinstance(members[0], Padding)]
@@ -151,6 +166,8 @@ class Fuser:
                 return Step(tuple(chain), tuple(inputs), tops, partial(run_pointwise, pointwise))
         if len(chain) == 1:
             return Step(tuple(chain), tuple(inputs), tops, first.run)
+        if isinstance(first, Concat):
+            return Step(tuple(chain), tuple(inputs), tops, run_interleaved)
 
         absorbed = 1 + isinstance(first, Padding)
         head = members[absorbed - 1]
@@ -173,6 +190,16 @@ class Fuser:
 
 def _folds(layer: Layer) -> bool:
     return isinstance(layer, ChannelAffine) and len(layer.bottoms) == 1
+
+
+def _interleaves(layer: Layer, concat: Concat, parts: Sequence[Spec]) -> bool:
+    """Whether a layer deals out the channels of just the parts that a Concat joins."""
+    return (
+        isinstance(layer, ShuffleChannel)
+        and len(set(parts)) == 1
+        and resolve_axis(concat.axis, len(parts[0].shape)) == 0
+        and layer.groups(len(parts) * parts[0].shape[0]) == len(parts)
+    )
 
 
 def _absorbs(layer: Layer, padding: Padding, spec: Spec) -> bool:

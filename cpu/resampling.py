@@ -41,13 +41,15 @@ def cubic_taps(positions: Array) -> list[Tap]:
 
 
 def clamped(indexes: Array, size: int) -> Array:
-    return np.clip(np.nan_to_num(indexes), 0, size - 1).astype(np.intp)
+    """fmax also turns a NaN into 0."""
+    return np.minimum(np.fmax(indexes, 0), size - 1).astype(np.intp)
 
 
 def take(x: Array, indexes: Array, axis: int) -> Array:
     """`np.take` that keeps the order of the axes in memory, so that channels-last data moves in whole pixels."""
-    order = np.argsort([-abs(stride) for stride in x.strides], kind="stable").tolist()
-    return x.transpose(order).take(indexes, order.index(axis), mode="clip").transpose(np.argsort(order))
+    order = sorted(range(x.ndim), key=lambda each: -abs(x.strides[each]))
+    back = [order.index(each) for each in range(x.ndim)]
+    return x.transpose(order).take(indexes, back[axis], mode="clip").transpose(back)
 
 
 class Resize(IntEnum):
@@ -140,7 +142,9 @@ class Interp(Operator):
         if x.ndim == 2:
             x = x[:, :, np.newaxis, np.newaxis]
         elif x.shape[1:] != output.shape:
-            for axis in range(x.ndim - 1, 1, -1):
+            # Whole rows move faster than pixels, so the width changes while the image is at its lowest.
+            axes = range(2, x.ndim)
+            for axis in axes if output.batched[2] < x.shape[2] else reversed(axes):
                 x = self.resize_axis(x, axis, output.batched[axis])
         return [x if x.shape == output.batched else np.broadcast_to(x, output.batched).copy()]
 

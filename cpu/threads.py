@@ -6,6 +6,7 @@ activating. BLAS is held to one thread meanwhile, because its own threads would 
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -73,18 +74,22 @@ def band_count(values: int, threads: int, most: int = BAND_VALUES) -> int:
 
 
 class _Task(Generic[Part]):
-    """Parts that threads take one by one. The caller never waits for a helper that has not begun."""
+    """Parts that threads take one by one. The caller never waits for a helper that has not begun.
+
+    The caller takes from the front and the helpers from the back, so that a core finds in its cache the rows that it
+    wrote for the layer before.
+    """
 
     def __init__(self, work: Callable[[Part], object], parts: Sequence[Part]) -> None:
         self.work: Callable[[Part], object] | None = work
-        self.parts = list(reversed(parts))
+        self.parts = deque(parts)
         self.error: BaseException | None = None
 
-    def drain(self) -> None:
+    def drain(self, take: Callable[[], Part]) -> None:
         try:
             while work := self.work:
                 try:
-                    part = self.parts.pop()
+                    part = take()
                 except IndexError:
                     return
                 work(part)
@@ -116,7 +121,7 @@ class _Helpers:
         while True:
             task, lock = self.requests.get()
             if lock.acquire(blocking=False):
-                task.drain()
+                task.drain(task.parts.pop)
                 lock.release()
 
 
@@ -131,7 +136,7 @@ def in_parallel(work: Callable[[Part], object], parts: Sequence[Part], threads: 
     locks = _helpers.ask(task, helpers)
     _allowance.threads = 1
     try:
-        task.drain()
+        task.drain(task.parts.popleft)
         for lock in locks:
             lock.acquire()
     finally:

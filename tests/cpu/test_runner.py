@@ -40,6 +40,10 @@ CHAINS = [
     ([("Convolution", CONVOLUTION[1] | {"int8_scale_term": 101}), RELU], 2),
     ([("Convolution", conv(SHAPE, 1, (1, 1)).params), ("BinaryOp", {"op_type": 2})], 2),
     ([("Sigmoid", {}), ("UnaryOp", {"op_type": 5}), ("Clip", {"min": 0.6, "max": 0.8})], 1),
+    ([RELU, ("Concat", {}), ("ShuffleChannel", {"group": 2}), RELU], 3),
+    ([RELU, ("Concat", {"axis": -3}), ("ShuffleChannel", {"group": 6, "reverse": 1})], 2),
+    ([RELU, ("Concat", {}), ("ShuffleChannel", {"group": 3})], 3),
+    ([RELU, ("Concat", {"axis": 1}), ("ShuffleChannel", {"group": 2})], 3),
 ]
 
 
@@ -47,7 +51,7 @@ def chained(layers, shape=SHAPE, batch=1):
     model = Model()
     blob, shortcut = model.add_layer("Split", [model.add_input(shape, batch)], outputs=2)
     for type, params in layers:
-        (blob,) = model.add_layer(type, [blob, shortcut][: 1 + (type in ("Eltwise", "BinaryOp"))], params)
+        (blob,) = model.add_layer(type, [blob, shortcut][: 1 + (type in ("Eltwise", "BinaryOp", "Concat"))], params)
     model.outputs = [blob]
     return model
 
