@@ -21,7 +21,7 @@ from .filter import SAME_LOWER, SAME_UPPER, Filter, Filter2D, Filter3D, Grouped
 from .int8 import quantize, reciprocal
 from .threads import allowed_threads
 from .windows import Pads, extent_of, output_size, same_padding
-from .winograd import Winograd, allowed_tiles, best_tile
+from .winograd import Winograd, allowed_tiles, best_tile, suits_winograd
 
 # An int8_scale_term above this also quantizes the output.
 REQUANTIZE = 100
@@ -103,10 +103,11 @@ class Packing:
         self.descale = None
         if layer.weight_scales is not None:
             self.descale = ChannelVector(reciprocal(layer.weight_scales * layer.input_scale))
+        # Winograd rounds, and the sums of an int8 layer must be exact.
+        self._suits_winograd = suits_winograd(self._geometry) and not self.descale
 
     def schedule(self, shape: Shape, declared_pads: Pads, opt: Option) -> Schedule:
-        # Winograd rounds, and the sums of an int8 layer must be exact.
-        tiles = () if self.descale else allowed_tiles(self._geometry, opt)
+        tiles = allowed_tiles(opt) if self._suits_winograd else ()
         key = shape, declared_pads, tiles, allowed_threads()
         schedule = self._schedules.get(key)
         if schedule is None:

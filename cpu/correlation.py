@@ -13,7 +13,7 @@ from ..core.spec import Array, Shape
 from .dense import for_blas
 from .panels import Panels
 from .threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
-from .windows import Pads, extent_of, output_size, padded, windows
+from .windows import Pads, extent_of, output_size, padded, row_windows, windows
 from .workspace import WORKSPACE, aligned_empty
 
 # Which samples and which rows of the output.
@@ -114,16 +114,13 @@ class Depthwise(Method):
         if len(kernel) == 1 or (stride[-1] > 1 and (outputs >= SHORT_RUN or stride[-1] > 2)):
             np.einsum(self.equation, self.windows(source), self.packed, out=out)
             return
-        patches = windows(source, kernel, (*stride[:-1], 1), dilation)
-        width_axis = len(kernel)
-        width = patches.shape[width_axis]
-        order = (*range(width_axis), *range(width_axis + 1, patches.ndim - 1), width_axis, patches.ndim - 1)
-        rows = patches.transpose(order).reshape(*out.shape[:-2], *kernel, width * outputs)
-        repeated = self.repeated
-        if repeated.shape[-1] < width * outputs:
-            repeated = self.repeated = np.tile(self.packed, width)
-        every_column = out if stride[-1] == 1 else np.empty((*out.shape[:-2], width, outputs), np.float32)
-        np.einsum(self.equation, rows, repeated[..., : width * outputs], out=every_column.reshape(*out.shape[:-2], -1))
+        rows = row_windows(source, kernel, stride, dilation)
+        length, repeated = rows.shape[-1], self.repeated
+        if repeated.shape[-1] < length:
+            repeated = self.repeated = np.tile(self.packed, length // outputs)
+        lines = out.shape[:-2]
+        every_column = out if stride[-1] == 1 else np.empty((*lines, length // outputs, outputs), np.float32)
+        np.einsum(self.equation, rows, repeated[..., :length], out=every_column.reshape(*lines, length))
         if stride[-1] > 1:
             out[...] = every_column[..., :: stride[-1], :]
 

@@ -14,6 +14,7 @@ from .workspace import Workspace, aligned_empty
 
 # (before, after) for each spatial axis, outermost first.
 Pads = tuple[tuple[int, int], ...]
+Box = tuple[slice, ...]
 
 
 def image_shape(shape: Shape, rank: int) -> Shape:
@@ -79,21 +80,27 @@ def padded(
         if planar:
             return channels_last(np.ascontiguousarray(channels_first(image), np.float32), rank)
         return np.ascontiguousarray(image, np.float32)
-    batch, *size, channels = image.shape
-    room = padded_size(tuple(size), pads)
-    shape = (batch, channels, *room) if planar else (batch, *room, channels)
+    shape, border, inside = _padded_layout(image.shape, pads)
+    if planar:
+        shape = (shape[0], shape[-1], *shape[1:-1])
     result = workspace.array(shape) if workspace else aligned_empty(shape)
     if planar:
         result = channels_last(result, rank)
-    inside = [slice(None)]
-    for n, (before, after) in zip(size, pads, strict=True):
-        if before:
-            result[*inside, :before] = value
-        if after:
-            result[*inside, before + n :] = value
-        inside.append(slice(before, before + n))
-    result[*inside] = image
+    for side in border:
+        result[side] = value
+    result[inside] = image
     return result
+
+
+@lru_cache(maxsize=4096)
+def _padded_layout(shape: Shape, pads: Pads) -> tuple[Shape, tuple[Box, ...], Box]:
+    """Return an image's shape with its border, the sides of that border, and the place of the image."""
+    border: list[Box] = []
+    inside: Box = (slice(None),)
+    for n, (before, after) in zip(shape[1:-1], pads, strict=True):
+        border += [(*inside, slice(before))] * bool(before) + [(*inside, slice(before + n, None))] * bool(after)
+        inside += (slice(before, before + n),)
+    return (shape[0], *padded_size(shape[1:-1], pads), shape[-1]), tuple(border), inside
 
 
 def strided(array: Array, shape: Shape, strides: Shape) -> Array:
@@ -115,3 +122,15 @@ def _window_layout(shape: Shape, strides: Shape, kernel: Shape, stride: Shape, d
 def windows(image: Array, kernel: Shape, stride: Shape, dilation: Shape) -> Array:
     """View an image as (batch, *output size, *kernel, channels)."""
     return strided(image, *_window_layout(image.shape, image.strides, kernel, stride, dilation))
+
+
+@lru_cache(maxsize=4096)
+def _row_layout(shape: Shape, strides: Shape, kernel: Shape, stride: Shape, dilation: Shape) -> tuple[Shape, Shape]:
+    sizes, steps = _window_layout(shape, strides, kernel, (*stride[:-1], 1), dilation)
+    width = len(kernel)
+    return (*sizes[:width], *kernel, sizes[width] * shape[-1]), steps[:width] + steps[width + 1 :]
+
+
+def row_windows(image: Array, kernel: Shape, stride: Shape, dilation: Shape) -> Array:
+    """View a dense image as (batch, *output rows, *kernel, width * channels), at a stride of 1 along the width."""
+    return strided(image, *_row_layout(image.shape, image.strides, kernel, stride, dilation))

@@ -32,13 +32,12 @@ def float_transforms(tile: int) -> Transforms:
     return Transforms(*(np.ascontiguousarray(matrix, np.float32) for matrix in transforms(tile)))
 
 
-def allowed_tiles(geometry: Geometry, opt: Option) -> Shape:
-    if (geometry.groups, geometry.kernel, geometry.stride, geometry.dilation) != (
-        1,
-        (3, 3),
-        (1, 1),
-        (1, 1),
-    ) or not opt.use_winograd_convolution:
+def suits_winograd(geometry: Geometry) -> bool:
+    return geometry.groups == 1 and geometry.kernel == (3, 3) and geometry.stride == geometry.dilation == (1, 1)
+
+
+def allowed_tiles(opt: Option) -> Shape:
+    if not opt.use_winograd_convolution:
         return ()
     switches = opt.use_winograd23_convolution, opt.use_winograd43_convolution, opt.use_winograd63_convolution
     return tuple(compress(POINTS, switches))
