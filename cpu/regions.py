@@ -42,7 +42,7 @@ class RegionPooling(Operator):
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
         image, region = shapes
         if len(image) != 3 or math.prod(region) != 4:
-            raise ShapeError("expected an image (c, h, w) and one region of 4 values")
+            raise ShapeError("expected an image (c, h, w) and one region of 4 values; feed the regions one by one")
         return [(image[0], self.pooled_height, self.pooled_width)]
 
     def bins(self, span: Array, bins: int, size: int) -> Array:

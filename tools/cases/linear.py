@@ -78,4 +78,8 @@ CASES: list[Case] = [
     einsum("ijl,ilk->ijk", (3, 5, 7), (3, 7, 2)),
     einsum("ik,jkl,il->ij", (2, 5), (3, 5, 4), (2, 4)),
     einsum("ijkm,ijlm->ijkl", (2, 3, 5, 7), (2, 3, 4, 7)),
+    einsum("imjk,lim->ijkl", (2, 6, 3, 5), (7, 2, 6), batch=2),
+    einsum("ljk,il->ijk", (6, 3, 5), (7, 6)),
+    einsum("ijj,ik->i", (3, 5, 5), (3, 2)),
+    einsum("ij,ij->ij", (3, 5), (3, 5)),
 ]
