@@ -34,12 +34,16 @@ def resolve_axis(axis: int, rank: int) -> int:
 
 def at_rank(shape: Shape, rank: int) -> Shape:
     """Return the w, h, d and c of `shape` that a blob of this rank has. ncnn gives the ones it lacks size 1."""
+    if len(shape) == rank:
+        return tuple(shape)
     named = dict(zip(AXIS_NAMES[len(shape)], shape, strict=True))
     return tuple(named.get(name, 1) for name in AXIS_NAMES[rank])
 
 
 def like_first(shapes: Sequence[Shape]) -> list[Shape]:
     """Bring shapes to the rank of the first, which may only add and drop axes of size 1."""
+    if len(set(map(len, shapes))) < 2:
+        return list(shapes)
     adapted = [at_rank(shape, len(shapes[0])) for shape in shapes]
     if any(math.prod(new) != math.prod(old) for new, old in zip(adapted, shapes, strict=True)):
         raise ShapeError("an input has more dimensions than the first")

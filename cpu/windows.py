@@ -39,6 +39,7 @@ def channels_first(image: Array) -> Array:
     return image.transpose(0, -1, *range(1, image.ndim - 1))
 
 
+@lru_cache(maxsize=256)
 def extent_of(kernel: Shape, dilation: Shape) -> Shape:
     return tuple((taps - 1) * gap + 1 for taps, gap in zip(kernel, dilation, strict=True))
 
@@ -60,6 +61,7 @@ def padded_size(size: Shape, pads: Pads) -> Shape:
     return tuple(n + before + after for n, (before, after) in zip(size, pads, strict=True))
 
 
+@lru_cache(maxsize=1024)
 def output_size(size: Shape, pads: Pads, extent: Shape, stride: Shape) -> Shape:
     """Return how many windows fit along each axis."""
     room = padded_size(size, pads)

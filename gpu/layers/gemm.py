@@ -17,7 +17,7 @@ from ..plan.source import HALF_FORMATS
 from ..plan.values import Kernel, Known, Operand, Pending, Rows, Unsupported, Value
 from ..plan.views import ceil_div, quads_of
 from ..program import Format, Storage, View
-from .gemm_tiles import Tiling, tilings
+from .gemm_tiles import Tiling, by_name, tilings
 
 PANEL_QUADS = 8
 # A split is worth its extra pass only if each part still has this many numbers of k.
@@ -120,9 +120,10 @@ def multiply(builder: Builder, product: Product) -> Pending:
     b = product.b
     problem = (product.m, b.columns, b.depth, b.taps)
     candidates = tilings(builder, *problem)
-    names = [tiling.name for tiling in candidates] if product.tiled else [candidates[-1].name]
-    chosen = builder.choose("gemm", (product.matrices, *problem), names)
-    tiling = next(tiling for tiling in candidates if tiling.name == chosen)
+    named, portable = by_name(candidates), candidates[-1].name
+    tiling = named[
+        builder.choose("gemm", (product.matrices, *problem), [*named, portable] if product.tiled else [portable])
+    ]
     column_tiles = ceil_div(quads_of(b.columns), tiling.quads)
     threads = product.matrices * column_tiles * ceil_div(product.m, tiling.unit_rows) * tiling.unit_threads
     split_depth = _split_depth(builder, b, threads)

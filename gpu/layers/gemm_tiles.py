@@ -25,6 +25,11 @@ class Tiling(NamedTuple):
         return self.core if self.core == "shared" else f"{self.core}-{self.rows}x{4 * self.quads}"
 
 
+@lru_cache(maxsize=1024)
+def by_name(candidates: tuple[Tiling, ...]) -> dict[str, Tiling]:
+    return {tiling.name: tiling for tiling in candidates}
+
+
 SHARED = Tiling("shared", 8, 16, 64, 128, 128)
 REGISTERS = Tiling("registers", 4, 1, 4, 1, 64)
 WIDE_REGISTERS = Tiling("registers", 4, 2, 4, 1, 64)

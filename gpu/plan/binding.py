@@ -9,9 +9,10 @@ from numbers import Integral
 from ..capabilities import Capabilities
 from ..program import Access, Binding, Dispatch, Storage, View
 from .device_classes import DEVICE_CLASSES, MAX_LOOPS
-from .source import HALF_FORMATS, Interface, Lanes, Port, shader_for
+from .ports import describe, numbered
+from .source import HALF_FORMATS, Interface, shader_for
 from .values import Kernel, Operand, Rows, Step, Unsupported
-from .views import ceil_div, collapsed, quads_of, without
+from .views import ceil_div, quads_of, without
 
 Sizes = dict[str, int | float]
 
@@ -30,7 +31,7 @@ def bind(
     sizes: Sizes = {}
     for name, value in kernel.sizes.items():
         if isinstance(value, tuple):
-            sizes.update(zip(_numbered(name, len(value)), value, strict=True))
+            sizes.update(zip(numbered(name, len(value)), value, strict=True))
         else:
             sizes[name] = value
     operands: dict[str, Operand] = {**kernel.reads, **kernel.writes}
@@ -53,13 +54,13 @@ def bind(
     accesses = _accesses(storages, written, guarded, capabilities, layers[0])
     ports, bindings, traffic = [], [], 0
     for name, operand in operands.items():
-        storage = storages[name]
-        pages = _pages(name, storage, accesses[name], name in written, capabilities, sizes)
-        ports.append(
-            Port(name, storage.format, accesses[name], name in written, len(pages), *_address(name, operand, sizes))
-        )
-        bindings += pages
-        traffic += _traffic(operand)
+        storage, access, writes = storages[name], accesses[name], name in written
+        page = _page_quads(storage, capabilities)
+        port, own_sizes, own_traffic = describe(name, operand, storage, access, writes, page)
+        ports.append(port)
+        sizes.update(own_sizes)
+        bindings += _pages(storage, access, writes, page)
+        traffic += own_traffic
 
     codes = _codes(tuple(map(type, sizes.values())))
     interface = Interface(
@@ -101,11 +102,6 @@ def _codes(types: tuple[type, ...]) -> str:
     return "".join("i" if issubclass(kind, Integral) else "f" for kind in types)
 
 
-@lru_cache(maxsize=1024)
-def _numbered(name: str, count: int) -> tuple[str, ...]:
-    return tuple(f"{name}{index}" for index in range(count))
-
-
 def _page_quads(storage: Storage, capabilities: Capabilities) -> int:
     alignment = capabilities.offset_alignment
     return capabilities.max_storage_range // alignment * alignment // storage.format.quad_bytes
@@ -137,11 +133,11 @@ def _items(quads: int, kernel: Kernel, capabilities: Capabilities) -> int:
 def _accesses(
     storages: dict[str, Storage], written: set[str], guarded: bool, capabilities: Capabilities, layer: int
 ) -> dict[str, Access]:
-    accesses = {name: Access.IMAGE if storage.image_width else Access.BUFFER for name, storage in storages.items()}
-    if list(accesses.values()).count(Access.IMAGE) + guarded > capabilities.max_storage_images:
+    pages = {name: page_count(storage, capabilities) for name, storage in storages.items() if not storage.image_width}
+    if len(storages) - len(pages) + guarded > capabilities.max_storage_images:
         raise Unsupported("it needs more images than the device binds at once", layer)
+    accesses = dict.fromkeys(storages, Access.IMAGE) | dict.fromkeys(pages, Access.BUFFER)
     changed = {storages[name] for name in written}
-    pages = {name: page_count(storages[name], capabilities) for name in storages if accesses[name] is Access.BUFFER}
     excess = sum(pages.values()) - capabilities.max_storage_buffers
     preferred = DEVICE_CLASSES[capabilities.device_class].reads
     has_slots = len(storages) + guarded <= capabilities.max_storage_images
@@ -156,43 +152,8 @@ def _accesses(
     return accesses
 
 
-def _pages(
-    name: str, storage: Storage, access: Access, writes: bool, capabilities: Capabilities, sizes: Sizes
-) -> list[Binding]:
-    sizes[f"{name}_last"] = storage.quads - 1
-    page = _page_quads(storage, capabilities)
-    if access is Access.IMAGE:
-        sizes[f"{name}_width_bits"] = storage.image_width.bit_length() - 1
+def _pages(storage: Storage, access: Access, writes: bool, page: int) -> list[Binding]:
     if access is not Access.BUFFER or storage.quads <= page:
         return [Binding(storage, access, writes, 0, storage.quads)]
-    sizes[f"{name}_page"] = page
     starts = range(0, storage.quads, page)
     return [Binding(storage, access, writes, start, min(page, storage.quads - start)) for start in starts]
-
-
-def _address(name: str, operand: Operand, sizes: Sizes) -> tuple[int, Lanes]:
-    """Add an operand's offset and strides to the sizes. Return its outer axes and how its lanes lie."""
-    if isinstance(operand, View):
-        sizes[f"{name}_offset"] = operand.offset
-        sizes.update(zip(_numbered(f"{name}_stride", len(operand.strides)), operand.strides, strict=True))
-    if not isinstance(operand, Rows):
-        return 0, "aligned"
-    view, axis, shift = operand
-    outer = collapsed(without(view.shape, axis), without(view.strides, axis))
-    step = view.strides[axis] if view.shape[axis] > 1 else 1
-    sizes[f"{name}_offset"] = offset = view.offset - shift * step
-    for index, (size, stride) in enumerate(outer):
-        sizes[f"{name}_size{index}"] = size
-        sizes[f"{name}_stride{index}"] = stride
-    if step == 1:
-        aligned = offset % 4 == 0 and all(stride % 4 == 0 for _, stride in outer)
-        return len(outer), "aligned" if aligned else "shifted"
-    sizes[f"{name}_step"] = step
-    return len(outer), "strided" if step else "splat"
-
-
-def _traffic(operand: Operand) -> int:
-    if isinstance(operand, Storage):
-        return operand.nbytes
-    view = operand.view if isinstance(operand, Rows) else operand
-    return min(view.storage.nbytes, prod(view.shape) * view.storage.format.quad_bytes // 4)

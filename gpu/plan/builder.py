@@ -1,7 +1,6 @@
 """The object through which lowerings add to a plan."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -73,7 +72,9 @@ class Builder:
 
     def blob_format(self, layers: Sequence[int] = ()) -> Format:
         """Return the format for what these layers compute, or the current one: the widest that any asks for."""
-        formats = {self._format_of(layer) for layer in layers or (self.layer,)}
+        if len(layers) < 2:
+            return self._format_of(layers[0] if layers else self.layer)
+        formats = set(map(self._format_of, layers))
         return formats.pop() if len(formats) == 1 else Format.FP32
 
     def int8_format(self) -> Format:
@@ -129,8 +130,7 @@ class Builder:
         if isinstance(value, Known):
             return self._upload(value, axis)
         view = self.view(value)
-        rows = views.collapsed(views.without(view.shape, axis), views.without(view.strides, axis))
-        if views.is_packed(view, axis) and (len(rows) == 1 or not compact):
+        if views.is_packed(view, axis) and (not compact or views.has_even_rows(view, axis)):
             return view
         if (view, axis) not in self._repacked:
             format = Format.FP32 if view.storage in self._wide_storages else None
@@ -216,7 +216,7 @@ class Builder:
             before, length = prod(value.shape[: value.axis]), value.shape[value.axis]
             for axis, size in enumerate(shape):
                 if size == length and prod(shape[:axis]) == before:
-                    return replace(value, shape=shape, axis=axis, zero_padding=None)
+                    return value.seen_as(shape, axis)
         view = self.view(value)
         return views.reshaped(view, shape) or views.dense(self.view(self.flattened(view)).storage, shape)
 
@@ -238,7 +238,7 @@ class Builder:
             outer = [axis for axis in order if axis != value.axis and value.shape[axis] > 1]
             if outer == sorted(outer):
                 shape = tuple(value.shape[axis] for axis in order)
-                return replace(value, shape=shape, axis=list(order).index(value.axis), zero_padding=None)
+                return value.seen_as(shape, list(order).index(value.axis))
         return views.permuted(self.view(value), order)
 
     def _option_of(self, layer: int) -> Option:

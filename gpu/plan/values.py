@@ -80,6 +80,10 @@ class Pending:
     # For a kernel that only surrounds a blob with zeros: that blob, and each axis's (before, after).
     zero_padding: "tuple[Value, tuple[tuple[int, int], ...]] | None" = None
 
+    def seen_as(self, shape: Shape, axis: int) -> "Pending":
+        """Return the same rows, not yet stored, under another shape."""
+        return Pending(self.kernel, shape, axis, self.steps, self.layers)
+
 
 class Known(NamedTuple):
     """A blob whose numbers are known while planning. It is uploaded in whichever layout its reader wants."""

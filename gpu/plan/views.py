@@ -1,6 +1,7 @@
 """Stride arithmetic: what can be done to a View without touching its memory."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import prod
 
 from ...core.spec import Shape
@@ -35,22 +36,37 @@ def dense(storage: Storage, shape: Shape) -> View:
     return View(storage, shape, dense_strides(shape))
 
 
+@lru_cache(maxsize=1024)
 def packed_quads(shape: Shape, axis: int) -> int:
     return prod(without(shape, axis)) * quads_of(shape[axis])
 
 
 def packed(storage: Storage, shape: Shape, axis: int) -> View:
     """Lay `shape` out as rows of whole quads that run along `axis`."""
+    return View(storage, shape, _packed_strides(shape, axis))
+
+
+@lru_cache(maxsize=1024)
+def _packed_strides(shape: Shape, axis: int) -> Shape:
     outer = dense_strides(without(shape, axis), 4 * quads_of(shape[axis]))
-    return View(storage, shape, (*outer[:axis], 1, *outer[axis:]))
+    return (*outer[:axis], 1, *outer[axis:])
 
 
 def is_packed(view: View, axis: int) -> bool:
     """Whether every run along `axis` is contiguous and starts a quad."""
-    return view.offset % 4 == 0 and all(
+    return view.offset % 4 == 0 and _keeps_quads_whole(view.shape, view.strides, axis)
+
+
+@lru_cache(maxsize=1024)
+def _keeps_quads_whole(shape: Shape, strides: Shape, axis: int) -> bool:
+    return all(
         size == 1 or (stride == 1 if index == axis else stride % 4 == 0)
-        for index, (size, stride) in enumerate(zip(view.shape, view.strides, strict=True))
+        for index, (size, stride) in enumerate(zip(shape, strides, strict=True))
     )
+
+
+def has_even_rows(view: View, axis: int) -> bool:
+    return len(collapsed(without(view.shape, axis), without(view.strides, axis))) == 1
 
 
 def is_dense(view: View) -> bool:
@@ -88,6 +104,8 @@ def sliced(view: View, axis: int, start: int, count: int, step: int = 1) -> View
 
 def broadcast(view: View, shape: Shape) -> View:
     """Stretch the axes of size 1. The ranks must be equal."""
+    if shape == view.shape:
+        return view
     strides = tuple(0 if size == 1 else stride for size, stride in zip(view.shape, view.strides, strict=True))
     return View(view.storage, shape, strides, view.offset)
 

@@ -1,0 +1,73 @@
+"""What a kernel is told of one operand: its Port, which decides the GLSL, and its sizes."""
+
+from functools import lru_cache
+from math import prod
+
+from ...core.spec import Shape
+from ..program import Access, Format, Storage, View
+from .source import Lanes, Port
+from .values import Operand, Rows
+from .views import ceil_div, collapsed, without
+
+Described = tuple[Port, dict[str, int], int]
+
+
+def describe(name: str, operand: Operand, storage: Storage, access: Access, writes: bool, page: int) -> Described:
+    """Return the port, the sizes, which must not be changed, and the bytes that the kernel moves."""
+    layout: tuple = ()
+    if isinstance(operand, Rows):
+        layout = operand.view[1:] + operand[1:]
+    elif isinstance(operand, View):
+        layout = operand[1:]
+    return _described(name, access, writes, page, storage.format, storage.quads, storage.image_width, *layout)
+
+
+@lru_cache(maxsize=1024)
+def numbered(name: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{name}{index}" for index in range(count))
+
+
+# Layouts repeat from layer to layer, and those of weights from plan to plan.
+@lru_cache(maxsize=4096)
+def _described(
+    name: str,
+    access: Access,
+    writes: bool,
+    page: int,
+    format: Format,
+    quads: int,
+    image_width: int,
+    shape: Shape | None = None,
+    strides: Shape = (),
+    offset: int = 0,
+    axis: int | None = None,
+    shift: int = 0,
+) -> Described:
+    sizes = {f"{name}_last": quads - 1}
+    pages = ceil_div(quads, page) if access is Access.BUFFER and quads > page else 1
+    if pages > 1:
+        sizes[f"{name}_page"] = page
+    if access is Access.IMAGE:
+        sizes[f"{name}_width_bits"] = image_width.bit_length() - 1
+    port, traffic = Port(name, format, access, writes, pages), quads * format.quad_bytes
+    if shape is None:
+        return port, sizes, traffic
+    traffic = min(traffic, prod(shape) * format.quad_bytes // 4)
+    if axis is None:
+        sizes[f"{name}_offset"] = offset
+        sizes.update(zip(numbered(f"{name}_stride", len(strides)), strides, strict=True))
+        return port, sizes, traffic
+
+    outer = collapsed(without(shape, axis), without(strides, axis))
+    step = strides[axis] if shape[axis] > 1 else 1
+    sizes[f"{name}_offset"] = offset = offset - shift * step
+    for index, (size, stride) in enumerate(outer):
+        sizes[f"{name}_size{index}"] = size
+        sizes[f"{name}_stride{index}"] = stride
+    lanes: Lanes
+    if step == 1:
+        lanes = "aligned" if offset % 4 == 0 and all(stride % 4 == 0 for _, stride in outer) else "shifted"
+    else:
+        sizes[f"{name}_step"] = step
+        lanes = "strided" if step else "splat"
+    return port._replace(outer_axes=len(outer), lanes=lanes), sizes, traffic
