@@ -58,6 +58,7 @@ class Benchmark:
     wanted: Sequence[int]
     runs: int
     cold: bool  # start with no compiled shaders
+    compared: Sequence[int] = ()  # the blobs that a Measurement keeps
 
     def measure(self, engine: str) -> Measurement:
         with TemporaryDirectory(prefix="vkncnn-") as name:
@@ -77,7 +78,7 @@ class Benchmark:
             for line in done.stdout.splitlines() if engine == "vkncnn" else ():
                 warn(line, UserWarning)
             answer = json.loads((folder / stopwatch.ANSWER).read_text())
-            return Measurement(**answer, outputs=read_arrays(folder / stopwatch.OUTPUTS))
+            return Measurement(**answer, outputs=read_arrays(folder / stopwatch.OUTPUTS) if self.compared else {})
 
     def _request(self) -> dict[str, Any]:
         recipe = self.recipe
@@ -89,6 +90,7 @@ class Benchmark:
             "options": recipe.options,
             "featmasks": recipe.featmasks,
             "wanted": list(self.wanted),
+            "compared": list(self.compared),
             "warmup": WARMUP_RUNS,
             "runs": self.runs,
         }
@@ -110,7 +112,7 @@ def _empty_cache(folder: Path) -> dict[str, str]:
 def _start(request: dict[str, Any]) -> stopwatch.Infer:
     files = Path(request["param"]), Path(request["weights"])
     net = Recipe(*files, request["device"], request["options"], request["featmasks"]).load()
-    return lambda inputs: list(net(inputs, outputs=request["wanted"]).values())
+    return lambda inputs, wanted: list(net(inputs, outputs=wanted).values())
 
 
 if __name__ == "__main__":

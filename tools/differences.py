@@ -1,12 +1,15 @@
 """How far a result is from the reference, and how far it may be."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..core.graph import Graph
 from ..core.net import Net
 from ..core.spec import Array
+from ..cpu.detection import Detector
+from ..cpu.reduction import Softmax
 from .cases.model import difference
 
 # Rounding ties spread through a quantized model.
@@ -24,6 +27,18 @@ def norm_difference(got: Array, expected: Array) -> float:
     finite = np.isfinite(expected)
     got, expected = got[finite].astype(np.float64), expected[finite].astype(np.float64)
     return float(np.linalg.norm(got - expected) / max(float(np.linalg.norm(expected)), SMALLEST_NORM))
+
+
+def telling_blobs(graph: Graph, outputs: Sequence[int]) -> list[int]:
+    """Return the blobs to compare when the weights are random: the outputs, but the scores for a Softmax or a detector.
+
+    Such scores make a Softmax all zeros and a one, which hides errors, and the slightest error reorders detections.
+    """
+    blobs = []
+    for blob in outputs:
+        producer = graph.layers[graph.blobs[blob].producer]
+        blobs += producer.bottoms if isinstance(producer, Softmax | Detector) else [blob]
+    return blobs
 
 
 class Yardstick(NamedTuple):

@@ -28,12 +28,12 @@ def start(request: dict[str, Any]) -> Infer:
     if (net.load_param if is_text else net.load_param_bin)(request["param"]) or net.load_model(request["weights"]):
         sys.exit("it cannot load the model")
 
-    def infer(inputs: Arrays) -> list[Any]:
+    def infer(inputs: Arrays, wanted: list[int]) -> list[Any]:
         outputs = []
         with net.create_extractor() as extractor:
             for blob, array in inputs.items():
                 extractor.input(blob, ncnn.Mat(array).clone())
-            for blob in request["wanted"]:
+            for blob in wanted:
                 status, mat = extractor.extract(blob)
                 if status:
                     sys.exit(f"extract returned {status}")

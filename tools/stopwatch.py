@@ -14,7 +14,7 @@ import numpy as np
 REQUEST, INPUTS, OUTPUTS, ANSWER = "request.json", "inputs.npz", "outputs.npz", "answer.json"
 
 Arrays = dict[int, Any]  # by blob index
-Infer = Callable[[Arrays], list[Any]]
+Infer = Callable[[Arrays, list[int]], list[Any]]  # from the inputs and the wanted blobs
 
 
 def measure(folder: Path, start: Callable[[dict[str, Any]], Infer]) -> None:
@@ -24,17 +24,17 @@ def measure(folder: Path, start: Callable[[dict[str, Any]], Infer]) -> None:
         inputs = {int(blob): array for blob, array in stored.items()}
     began = time.perf_counter()
     infer = start(request)
-    outputs = infer(inputs)
+    infer(inputs, request["wanted"])
     first = time.perf_counter() - began
-    np.savez(folder / OUTPUTS, *outputs)
-    del outputs
 
     seconds = []
     for _ in range(request["warmup"] + request["runs"]):
         began = time.perf_counter()
-        infer(inputs)
+        infer(inputs, request["wanted"])
         seconds.append(time.perf_counter() - began)
     answer = {"first_seconds": first, "seconds": seconds[request["warmup"] :], "peak_bytes": peak_bytes()}
+    if request["compared"]:
+        np.savez(folder / OUTPUTS, *infer(inputs, request["compared"]))
     (folder / ANSWER).write_text(json.dumps(answer))
 
 

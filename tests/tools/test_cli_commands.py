@@ -112,6 +112,13 @@ def test_bench_races_ncnn_on_the_same_weights(shell):
     assert report["geometric_mean_speedup"] == pytest.approx((bare["speedup"] * upscaler["speedup"]) ** 0.5)
 
 
+def test_bench_compares_random_scores_before_a_softmax_hides_their_errors(shell):
+    layers = ["Input in 0 1 x", "InnerProduct fc 1 1 x y 0=5 2=5000", "Power big 1 1 y z 1=1e6", "Softmax s 1 1 z out"]
+    (shell.folder / "sure.param").write_text("\n".join(["7767517", "4 4", *layers]))
+    (model,) = shell.json("bench sure.param -s 1000 -d cpu --runs 1 --against ncnn")["models"]
+    assert 0 < model["difference"] < 1e-4
+
+
 def test_bench_prints_a_row_a_model(shell):
     rows = shell.ok("bench model.param upscaler.param -s upscaler=3x9x9 -d cpu --runs 1").splitlines()[2:]
     assert "3x224x224" in rows[0] and "3x9x9" in rows[1]

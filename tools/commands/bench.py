@@ -4,7 +4,7 @@ import json
 import statistics
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from ...gpu.profile import profile
 from .. import options
 from ..benchmark import Benchmark, require_installed
 from ..console import format_shape, print_json, print_table, printable, progress_bar, say
-from ..differences import Yardstick
+from ..differences import Yardstick, telling_blobs
 from ..files import whole_file
 from ..inputs import random_inputs, wanted_blobs
 from ..recipe import Recipe, device_name
@@ -117,7 +117,8 @@ def _prepare(
     with recipe.load() as net:
         wanted = wanted_blobs(net.graph, extract)
         inputs = random_inputs(net.graph, shapes, wanted)
-        benchmark = Benchmark(recipe, device_name(net), inputs, wanted, runs, cold)
+        compared = telling_blobs(net.graph, wanted) if recipe.random_weights else wanted
+        benchmark = Benchmark(recipe, device_name(net), inputs, wanted, runs, cold, compared)
         facts = {
             "name": _title(recipe.param),
             "device": benchmark.device_name,
@@ -128,10 +129,9 @@ def _prepare(
 
 
 def _race(benchmark: Benchmark, against: str | None, yardstick: Yardstick) -> dict[str, Any]:
-    ours = benchmark.measure("vkncnn")
     if not against:
-        return {"vkncnn": ours.summary()}
-    theirs = benchmark.measure(against)
+        return {"vkncnn": replace(benchmark, compared=()).measure("vkncnn").summary()}
+    ours, theirs = benchmark.measure("vkncnn"), benchmark.measure(against)
     difference = yardstick.worst(ours.outputs, theirs.outputs)
     if difference > yardstick.tolerance:
         name = _title(benchmark.recipe.param)
