@@ -28,7 +28,7 @@ def numbered(name: str, count: int) -> tuple[str, ...]:
 
 
 # Layouts repeat from layer to layer, and those of weights from plan to plan.
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1024)
 def _described(
     name: str,
     access: Access,
