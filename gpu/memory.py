@@ -100,6 +100,9 @@ class Block:
             vk.BindBufferMemory(device, self.buffer, memory, 0)
         if mapped:
             address = vk.output("void*", vk.MapMemory, device, memory, 0, self.size, 0)
+            # lavapipe passes on what mmap gave it, and calls that a success.
+            if int(vk.ffi.cast("intptr_t", address)) in (0, -1):
+                raise OutOfMemoryError("the driver could not map it; some builds of Mesa need XDG_RUNTIME_DIR set")
             self.host = np.frombuffer(vk.ffi.buffer(address, self.size), np.uint8)
 
     @property

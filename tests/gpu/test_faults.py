@@ -192,6 +192,22 @@ def test_the_allocations_that_only_a_first_run_makes_fail_too(own_device, functi
     assert live_objects() <= before + 2  # the instance and its messenger, if this test was the first to need them
 
 
+@pytest.mark.parametrize("address", [0, -1])
+def test_a_failed_mapping_that_the_driver_calls_a_success_is_never_touched(own_device, monkeypatch, address):
+    device, model = own_device(), smoothing()
+    net = net_on(device, model)
+
+    def map_nothing(*arguments):
+        arguments[-1][0] = vk.ffi.cast("void*", address)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(vk, "MapMemory", map_nothing)
+        with pytest.raises(vkncnn.OutOfMemoryError, match="could not map"):
+            model.run_on(net)
+    assert device.context().allocated_bytes() == 0
+    assert_runs_on_vulkan(model, net)
+
+
 def test_a_full_heap_gives_the_sizes_and_a_smaller_input_then_runs(own_device):
     device = own_device(heap_bytes=8 << 20)
     model = smoothing()
