@@ -19,7 +19,8 @@ validation_messages: deque[str] = deque(maxlen=1000)
 @cache
 def _message_callback() -> Handle:
     def report(severity: int, kind: int, data: Handle, user: Handle) -> int:
-        validation_messages.append(vk.text(data.pMessage))
+        text, rule = vk.text(data.pMessage), vk.text(data.pMessageIdName) if data.pMessageIdName else ""
+        validation_messages.append(text if rule in text else f"[{rule}] {text}")  # newer layers leave the rule out
         logger.warning("%s", validation_messages[-1])
         return 0
 
