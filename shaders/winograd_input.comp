@@ -1,10 +1,11 @@
-// Winograd's first step: result[tile, i, j, c] = (T d T')[i, j] for the SPAN x SPAN patch d of a channels-last image.
+// Winograd's first step: result[i, j, tile, c] = (T d T')[i, j] for the SPAN x SPAN patch d of a channels-last image.
 
 const float T[SPAN * SPAN] = float[](TRANSFORM);
 
 void main() {
     int tile = thread_index();
     int quad = peel(tile, p.quads), image = tile;
+    if (tile >= p.tile_count) return;
     int left = peel(image, p.tiles1) * (SPAN - 2) - p.pad2;
     int top = peel(image, p.tiles0) * (SPAN - 2) - p.pad1;
     int start = ((p.x_offset + image * p.x_stride0) >> 2) + quad;
@@ -28,7 +29,7 @@ void main() {
         [[unroll]] for (int i = 0; i < SPAN; i++) {
             vec4 sum = vec4(0);
             [[unroll]] for (int k = 0; k < SPAN; k++) if (T[i * SPAN + k] != 0.0) sum += T[i * SPAN + k] * across[k][0];
-            emit((tile * SPAN + i) * SPAN + j, quad, sum);
+            emit((i * SPAN + j) * p.tile_count + tile, quad, sum);
         }
         [[unroll]] for (int i = 0; i < SPAN; i++) {
             [[unroll]] for (int k = 1; k < SPAN; k++) across[i][k - 1] = across[i][k];

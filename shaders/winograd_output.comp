@@ -1,4 +1,4 @@
-// Winograd's last step: a TILE x TILE patch of the channels-last result is bias + T m T', for m = x[tile, :, :, c].
+// Winograd's last step: a TILE x TILE patch of the channels-last result is bias + T m T', for m = x[:, :, tile, c].
 
 const int TILE = SPAN - 2;
 const float T[TILE * SPAN] = float[](TRANSFORM);
@@ -13,7 +13,7 @@ void main() {
     vec4 down[TILE][SPAN];
     [[dont_unroll]] for (int j = 0; j < SPAN; j++) {
         vec4 line[SPAN];
-        [[unroll]] for (int i = 0; i < SPAN; i++) line[i] = x_load(((tile * SPAN + i) * SPAN + j) * p.quads + quad);
+        [[unroll]] for (int i = 0; i < SPAN; i++) line[i] = x_at((i * SPAN + j) * p.tile_count + tile, quad);
         [[unroll]] for (int i = 0; i < TILE; i++) {
             vec4 sum = vec4(0);
             [[unroll]] for (int k = 0; k < SPAN; k++) if (T[i * SPAN + k] != 0.0) sum += T[i * SPAN + k] * line[k];

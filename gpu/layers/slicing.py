@@ -61,7 +61,7 @@ def concat(builder: Builder, layer: Concat, inputs: Sequence[Value], shapes: Seq
         if any(shuffle.groups(shape[CHANNELS]) == 2 for shuffle in shuffles):
             return joined(builder, *(builder.rows(x, CHANNELS).view for x in inputs))
     quad_axis = _quad_axis(builder, inputs)
-    out, start = builder.allocate(shape, quad_axis), 0
+    out, start = builder.allocate(shape, quad_axis, spaced=True), 0
     for x in inputs:
         builder.write(
             views.sliced(out, axis, start, x.shape[axis]), quad_axis, _in_batch(builder, x, shape), keep_tail=False

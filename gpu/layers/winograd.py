@@ -62,7 +62,7 @@ def winograd(builder: Builder, x: Value, weight: Array, bias: Storage, window: W
     counts = _tile_counts(window, tile)
     tiles, positions = batch * prod(counts), span * span
     image = builder.packed(x, 1)
-    sizes = {**window.sizes(image, unit=4), "tiles": counts}
+    sizes = {**window.sizes(image, unit=4), "tiles": counts, "tile_count": tiles}
     into, back = _glsl_transforms(tile)
 
     def transform(shader: str, reads: dict, matrix: str, channels: int) -> Kernel:
@@ -78,14 +78,14 @@ def winograd(builder: Builder, x: Value, weight: Array, bias: Storage, window: W
         both_axes = np.kron(of_kernel, of_kernel).astype(np.float32)
         return (both_axes @ weight.reshape(outputs, inputs, 9).T.reshape(9, -1)).reshape(positions, 1, inputs, outputs)
 
-    patches = builder.pending(transform("winograd_input", {"x": image}, into, inputs), (tiles, positions, inputs), 2)
-    a = Rows(builder.store(patches, Format.FP32), 2)
+    patches = builder.pending(transform("winograd_input", {"x": image}, into, inputs), (positions, tiles, inputs), 2)
+    a = Rows(builder.view(patches, Format.FP32), 2)
     b = packed_weights(
         builder, ("winograd", tile), weight, (positions, 1, inputs, outputs), transformed_weights, exact=True
     )
-    product = Product(a, b, (tiles, positions, outputs), 2, tiles, positions, positions, 1)
-    sums = builder.store(multiply(builder, product), Format.FP32)
-    kernel = transform("winograd_output", {"x": sums.storage, "bias": bias}, back, outputs)
+    product = Product(a, b, (positions, tiles, outputs), 2, tiles, positions, matrix_step=tiles)
+    sums = builder.view(multiply(builder, product), Format.FP32)
+    kernel = transform("winograd_output", {"x": Rows(sums, 2), "bias": bias}, back, outputs)
     return builder.pending(kernel, (batch, outputs, *window.out), 1)
 
 

@@ -22,6 +22,8 @@ MAX_STEPS = 16
 MAX_OPERANDS = 10
 MAX_QUADS = 1 << 29  # kernels index single numbers with 32-bit ints
 IMAGE_WIDTH = 256
+CACHE_LINE = 64
+LEAST_SPACED_ROWS = 16
 
 
 class Builder:
@@ -84,12 +86,16 @@ class Builder:
 
     # Memory
 
-    def allocate(self, shape: Shape, axis: int, format: Format | None = None, *, image: bool = True) -> View:
-        """Return new, unset memory whose quads run along `axis`."""
-        storage = self._storage(views.packed_quads(shape, axis), format or self.blob_format())
+    def allocate(
+        self, shape: Shape, axis: int, format: Format | None = None, *, image: bool = True, spaced: bool = False
+    ) -> View:
+        """Return new, unset memory whose quads run along `axis`. If `spaced`, there may be gaps between its rows."""
+        format = format or self.blob_format()
+        gap = self._row_gap(shape, axis, format) if spaced else 0
+        storage = self._storage(views.packed_quads(shape, axis, gap), format)
         if image and self.option.use_image_storage:
             storage.image_width = self._image_width(storage.quads)
-        return views.packed(storage, shape, axis)
+        return views.packed(storage, shape, axis, gap)
 
     def weights(
         self, name: Hashable, source: Array, quads: int, pack: Callable[[], Array], *, exact: bool = False
@@ -122,19 +128,19 @@ class Builder:
         if isinstance(value, Known):
             return self._upload(value, len(value.shape) - 1)
         if value.stored is None:
-            value.stored = self.store(value, format)
+            value.stored = self.store(value, format, spaced=True)
         return value.stored
 
-    def packed(self, value: Value, axis: int, *, compact: bool = False) -> View:
-        """Return the value with aligned quads along `axis`. If `compact`, its rows are evenly spaced too."""
+    def packed(self, value: Value, axis: int) -> View:
+        """Return the value with aligned quads along `axis`."""
         if isinstance(value, Known):
             return self._upload(value, axis)
         view = self.view(value)
-        if views.is_packed(view, axis) and (not compact or views.has_even_rows(view, axis)):
+        if views.is_packed(view, axis):
             return view
         if (view, axis) not in self._repacked:
             format = Format.FP32 if view.storage in self._wide_storages else None
-            self._repacked[view, axis] = self.store(self.copy(view, axis), format)
+            self._repacked[view, axis] = self.store(self.copy(view, axis), format, spaced=True)
         return self._repacked[view, axis]
 
     def rows(self, value: Value, axis: int, shape: Shape | None = None) -> Rows:
@@ -142,9 +148,10 @@ class Builder:
         view = self._upload(value, axis) if isinstance(value, Known) else self.view(value)
         return Rows(views.broadcast(view, shape) if shape else view, axis)
 
-    def store(self, value: Pending, format: Format | None = None, *, image: bool = True) -> View:
+    def store(self, value: Pending, format: Format | None = None, *, image: bool = True, spaced: bool = False) -> View:
         """Run a pending kernel into new memory."""
-        view = self.allocate(value.shape, value.axis, format or self.blob_format(value.layers), image=image)
+        format = format or self.blob_format(value.layers)
+        view = self.allocate(value.shape, value.axis, format, image=image, spaced=spaced)
         if not self.wide_layers.isdisjoint(value.layers):
             self._wide_storages.add(view.storage)
         self._dispatch(value.kernel, value.steps, Rows(view, value.axis), value.layers)
@@ -260,6 +267,12 @@ class Builder:
         if quads > MAX_QUADS or quads * format.quad_bytes > self.capabilities.max_allocation:
             raise Unsupported("one of its blobs is larger than the device's largest allocation")
         return Storage(quads, format, constant=constant)
+
+    def _row_gap(self, shape: Shape, axis: int, format: Format) -> int:
+        """Return the quads to leave after each row, so that rows which are read together do not evict each other."""
+        period = self.traits.cache_period
+        collides = period and views.quads_of(shape[axis]) * format.quad_bytes % period == 0
+        return CACHE_LINE // format.quad_bytes if collides and prod(shape) >= LEAST_SPACED_ROWS * shape[axis] else 0
 
     def _image_width(self, quads: int) -> int:
         """Return a power of two, or 0 for a blob past the image limits."""

@@ -16,11 +16,12 @@ class Traits(NamedTuple):
     quads_a_thread: int  # for kernels that compute each quad alone
     heavy_group: int  # threads a group, for kernels whose threads run long
     strip_taps: int  # the largest depthwise kernel whose window fits a thread's registers
+    cache_period: int  # rows a multiple of this many bytes apart crowd into the same cache sets; 0 if unknown
 
 
 # The first two rows follow what ggml, ncnn and ExecuTorch converge on. Only the last is measured.
 DEVICE_CLASSES: dict[DeviceClass, Traits] = {
-    "discrete": Traits(("shared", "registers"), Access.BUFFER, 32768, 1, 64, 9),
-    "integrated": Traits(("registers",), Access.BUFFER, 8192, 1, 64, 9),
-    "software": Traits(("shuffle", "registers"), Access.STORAGE_TEXEL, 256, 16, 8, 49),
+    "discrete": Traits(("shared", "registers"), Access.BUFFER, 32768, 1, 64, 9, 0),
+    "integrated": Traits(("registers",), Access.BUFFER, 8192, 1, 64, 9, 0),
+    "software": Traits(("shuffle", "registers"), Access.STORAGE_TEXEL, 256, 16, 8, 49, 1024),
 }

@@ -37,18 +37,18 @@ def dense(storage: Storage, shape: Shape) -> View:
 
 
 @lru_cache(maxsize=1024)
-def packed_quads(shape: Shape, axis: int) -> int:
-    return prod(without(shape, axis)) * quads_of(shape[axis])
+def packed_quads(shape: Shape, axis: int, gap: int = 0) -> int:
+    return prod(without(shape, axis)) * (quads_of(shape[axis]) + gap)
 
 
-def packed(storage: Storage, shape: Shape, axis: int) -> View:
-    """Lay `shape` out as rows of whole quads that run along `axis`."""
-    return View(storage, shape, _packed_strides(shape, axis))
+def packed(storage: Storage, shape: Shape, axis: int, gap: int = 0) -> View:
+    """Lay `shape` out as rows of whole quads that run along `axis`, with `gap` unused quads after each."""
+    return View(storage, shape, _packed_strides(shape, axis, gap))
 
 
 @lru_cache(maxsize=1024)
-def _packed_strides(shape: Shape, axis: int) -> Shape:
-    outer = dense_strides(without(shape, axis), 4 * quads_of(shape[axis]))
+def _packed_strides(shape: Shape, axis: int, gap: int) -> Shape:
+    outer = dense_strides(without(shape, axis), 4 * (quads_of(shape[axis]) + gap))
     return (*outer[:axis], 1, *outer[axis:])
 
 
@@ -63,10 +63,6 @@ def _keeps_quads_whole(shape: Shape, strides: Shape, axis: int) -> bool:
         size == 1 or (stride == 1 if index == axis else stride % 4 == 0)
         for index, (size, stride) in enumerate(zip(shape, strides, strict=True))
     )
-
-
-def has_even_rows(view: View, axis: int) -> bool:
-    return len(collapsed(without(view.shape, axis), without(view.strides, axis))) == 1
 
 
 def is_dense(view: View) -> bool:

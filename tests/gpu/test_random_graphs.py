@@ -7,6 +7,7 @@ import pytest
 
 from vkncnn.core.spec import Spec
 from vkncnn.cpu.arithmetic import Binary, Combine
+from vkncnn.gpu.plan.builder import Builder
 from vkncnn.tools.cases.model import Model
 from vkncnn.tools.trials import MODES
 
@@ -119,7 +120,10 @@ def pytest_generate_tests(metafunc):
     metafunc.parametrize("seed", range(300 if metafunc.config.getoption("full_conformance") else 18))
 
 
-def test_random_graph_agrees_with_numpy(examiner, seed):
+@pytest.mark.parametrize("gap", [0, 3])
+def test_random_graph_agrees_with_numpy(examiner, monkeypatch, seed, gap):
+    # These blobs are too small to get gaps between their rows otherwise.
+    monkeypatch.setattr(Builder, "_row_gap", lambda *_: gap)
     model, mode = RandomGraph(seed).model, MODE_NAMES[seed % len(MODE_NAMES)]
     error, problem = examiner.compare(model, MODES[mode])
     if problem:

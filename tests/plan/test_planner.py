@@ -116,6 +116,17 @@ def test_the_device_class_and_the_options_pick_the_core(capabilities, options, v
     assert planned(one_convolution(), capabilities, **options).program.dispatches[-1].variant.startswith(variant)
 
 
+@pytest.mark.parametrize(
+    ("capabilities", "channels", "row_bytes"), [(SOFTWARE, 256, 1024 + 64), (SOFTWARE, 252, 1008), (ROOMY, 256, 1024)]
+)
+def test_rows_that_would_share_cache_sets_are_moved_apart(capabilities, channels, row_bytes):
+    model = Model()
+    model.outputs = [convolve(model, convolve(model, model.add_input((4, 5, 5)), 4, channels), channels, 4)]
+    result = planned(model, capabilities, use_fp16_storage=False, use_fp16_packed=False)
+    (between,) = (binding.storage for binding in result.program.dispatches[1].bindings if binding.writes)
+    assert between.nbytes == 25 * row_bytes
+
+
 @pytest.mark.parametrize("tile", [2, 4, 6])
 def test_each_winograd_switch_allows_its_own_tile(tile):
     switches = {f"use_winograd{each}3_convolution": each == tile for each in (2, 4, 6)}
