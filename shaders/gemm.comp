@@ -7,12 +7,12 @@
 
 #if defined(SHUFFLE)
 #define SHARES_B
-vec4 from_neighbour(vec4 own, int place) { return subgroupShuffle(own, place); }
+float from_neighbour(float own, int place) { return subgroupShuffle(own, place); }
 #elif defined(BROADCAST)
 #define SHARES_B
 // The place must be a literal. Once the loops are unrolled, one branch is left.
 #define FROM(literal) if (place == literal) return subgroupBroadcast(own, literal);
-vec4 from_neighbour(vec4 own, int place) { FROM(0) FROM(1) FROM(2) return subgroupBroadcast(own, 3); }
+float from_neighbour(float own, int place) { FROM(0) FROM(1) FROM(2) return subgroupBroadcast(own, 3); }
 #endif
 
 #ifdef SHARES_B
@@ -55,23 +55,33 @@ void main() {
     }
 
     // One loop walks k, then the taps: lavapipe pays for every sum at the end of every loop.
+    // It must test at the top: see the architecture's "What a kernel must respect".
     ivec3 tap = ivec3(0);
     int tap_index = 0, k = k_begin;
-    do {
+#ifdef WINDOW
+    while (tap_index < p.taps) {
+#else
+    while (k < k_end) {
+#endif
+#ifdef SHARES_B
+        vec4 fetched[FETCHES];
+        [[unroll]] for (int f = 0; f < FETCHES; f++) fetched[f] = load_b(columns[f], tap_index, k + (place & 3), k_end);
+#endif
         Factor a[TILE_ROWS];
         [[unroll]] for (int r = 0; r < TILE_ROWS; r++) a[r] = load_a(rows[r], tap, k >> 2, k_end);
-#ifdef SHARES_B
-        vec4 fetched;
-#endif
         [[unroll]] for (int q = 0; q < TILE_QUADS; q++) {
-            Factor b[4];
 #ifdef SHARES_B
-            if (4 * q % SUBGROUP == 0) fetched = load_b(columns[4 * q / SUBGROUP], tap_index, k + (place & 3), k_end);
-            [[unroll]] for (int i = 0; i < 4; i++) b[i] = Factor(from_neighbour(fetched, (4 * q + i) % SUBGROUP));
+            // One column at a time, so that only four numbers of B need registers.
+            [[unroll]] for (int c = 0; c < 4; c++) {
+                vec4 b;
+                [[unroll]] for (int i = 0; i < 4; i++) b[i] = from_neighbour(fetched[4 * q / SUBGROUP][c], (4 * q + i) % SUBGROUP);
+                [[unroll]] for (int r = 0; r < TILE_ROWS; r++) sums[r][q][c] = dot_add(sums[r][q][c], a[r], Factor(b));
+            }
 #else
+            Factor b[4];
             [[unroll]] for (int i = 0; i < 4; i++) b[i] = Factor(load_b(columns[q], tap_index, k + i, k_end));
-#endif
             [[unroll]] for (int r = 0; r < TILE_ROWS; r++) sums[r][q] = multiply_add(sums[r][q], a[r], b[0], b[1], b[2], b[3]);
+#endif
         }
         k += 4;
 #ifdef WINDOW
@@ -79,10 +89,8 @@ void main() {
         tap = mix(tap, next_point(tap, POINT(p.kernel)), bvec3(tap_done));
         tap_index += int(tap_done);
         k = mix(k, k_begin, tap_done);
-    } while (tap_index < p.taps);
-#else
-    } while (k < k_end);
 #endif
+    }
 
     // The rows move up one at a time, so that `emit` is compiled once a column and no array is indexed by a variable.
     [[dont_unroll]] for (int done = 0; done < TILE_ROWS; done++) {

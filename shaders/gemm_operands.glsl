@@ -10,14 +10,17 @@
 #if defined(HALF_ARITHMETIC)
 #define Factor f16vec4
 #define Sum vec4
+#define Scalar float
 #define Product f16vec4
 #elif defined(INT8_ARITHMETIC)
 #define Factor i8vec4
 #define Sum ivec4
+#define Scalar int
 #define Product ivec4
 #else
 #define Factor vec4
 #define Sum vec4
+#define Scalar float
 #define Product vec4
 #endif
 
@@ -29,6 +32,17 @@ Sum multiply_add(Sum sum, Factor a_quad, Factor b0, Factor b1, Factor b2, Factor
 #else
     sum = sum + a.x * Product(b0) + a.y * Product(b1) + a.z * Product(b2);
     return DEPTH_LANES < 4 ? sum : sum + a.w * Product(b3);
+#endif
+}
+
+// The same for one column.
+Scalar dot_add(Scalar sum, Factor a, Factor b) {
+    Product terms = Product(a) * Product(b);
+#ifdef HALF_ARITHMETIC
+    return sum + Scalar(terms.x + terms.y + terms.z + terms.w);
+#else
+    sum = sum + terms.x + terms.y + terms.z;
+    return DEPTH_LANES < 4 ? sum : sum + terms.w;
 #endif
 }
 
@@ -76,15 +90,17 @@ vec4 read_a(RowOfA row, ivec3 tap, int k_quad) { return a_load(row.start + k_qua
 #endif
 
 // The lanes past the end of k may hold anything, and even a zero in B would not cancel a NaN.
+// Unless RAGGED, no step of the core reaches them.
 Factor load_a(RowOfA row, ivec3 tap, int k_quad, int k_end) {
-    return Factor(mix(vec4(0), read_a(row, tap, k_quad), lanes_below(k_quad, k_end)));
+    vec4 quad = read_a(row, tap, k_quad);
+    return Factor(RAGGED == 0 ? quad : mix(vec4(0), quad, lanes_below(k_quad, k_end)));
 }
 
 int find_column(int matrix, int quad) { return (b_row(matrix) >> 2) + (quad >> 3) * p.panel_step + (quad & 7); }
 
 vec4 load_b(int column, int tap_index, int k, int k_end) {
     vec4 quad = b_load(column + (tap_index * p.tap_rows + k) * p.k_step);
-    return mix(vec4(0), quad, bvec4(k < k_end));
+    return RAGGED == 0 ? quad : mix(vec4(0), quad, bvec4(k < k_end));
 }
 
 Sum first_sum(int matrix, int quad, int split) {

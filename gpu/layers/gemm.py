@@ -161,7 +161,8 @@ def _kernel(builder: Builder, product: Product, tiling: Tiling) -> Kernel:
     """Return the core for a tiling, with its operands and its arithmetic."""
     reads: dict[str, Operand] = {"a": product.a, "b": product.b.starts}
     defines, extensions = list(product.defines), []
-    constants = {"DEPTH_LANES": 3 if product.b.depth < 4 else 4}
+    steps_past_k = product.b.depth % 4 > 0 or tiling.core == "shared"
+    constants = {"DEPTH_LANES": 3 if product.b.depth < 4 else 4, "RAGGED": int(steps_past_k)}
     option, capabilities = builder.option, builder.capabilities
     halves = all(storage_of(operand).format in HALF_FORMATS for operand in reads.values())
     half_arithmetic = halves and option.use_fp16_arithmetic and capabilities.fp16_arithmetic

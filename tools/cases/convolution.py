@@ -57,6 +57,7 @@ CASES: list[Case] = [
     conv((3, 23, 21), 9, (7, 7), pad_left=3, stride_w=2),
     conv((3, 16, 24), 10, (8, 8), stride_w=8),
     conv((19, 1, 1), 7, (1, 1), activation_type=1),
+    conv((200, 3, 3), 4, (3, 3)),  # k is split into unequal parts
     conv((9, 11), 3, (3, 3)),
     Case("Convolution", [(11,)], {"num_output": 5, "kernel_w": 1, "weight_data_size": 55, "bias_term": 1}),
     conv((5, 9, 7), 6, (3, 2), dynamic_weight=1, pad_left=1, activation_type=1),

@@ -28,6 +28,7 @@ def einsum(equation: str, *inputs: Shape, batch: int = 1) -> Case:
 CASES: list[Case] = [
     inner_product((37,)),
     inner_product((300,), activation_type=4, batch=3),
+    inner_product((1000,)),  # k is split into unequal parts
     inner_product((5, 9), 9, activation_type=2, activation_params=[0.2]),
     inner_product((1, 9), 9, bias_term=0),
     inner_product((5, 9)),
