@@ -47,6 +47,7 @@ from .core.functions import (
 )
 from .core.layer import Layer
 from .core.mat import Mat
+from .core.migration import modules as _moved_modules
 from .core.modelbin import ModelBin, ModelBinFromDataReader, ModelBinFromMatArray
 from .core.net import Net
 from .core.option import Option
@@ -212,6 +213,7 @@ def _vulkan_device(index: int) -> Any:
     return api.get_gpu_device(index if index >= 0 else api.get_default_gpu_index())
 
 
+_moved_modules.install()
 _backend.BACKENDS["cpu"] = lambda graph, device: _NumpyBackend(graph)
 _backend.BACKENDS["vulkan"] = _vulkan_backend
 _backend.DEVICE_FINDERS["vulkan"] = _vulkan_device

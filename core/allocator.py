@@ -9,11 +9,12 @@ from numpy.typing import DTypeLike
 
 from .errors import OutOfMemoryError, UsageError
 from .spec import Array, Shape
+from .stored import State, Stored
 
 ALIGNMENT = 64
 
 
-class Allocator:
+class Allocator(Stored):
     """A source of host memory. A subclass overrides `fastMalloc` and `fastFree`."""
 
     def fastMalloc(self, size: int) -> Any:
@@ -79,12 +80,15 @@ class PoolAllocator(Allocator):
     def _claim(self, block: Array) -> bool:
         return self._free.pop(id(block), None) is not None
 
-    def __getstate__(self) -> tuple[float, int]:
-        return self._size_compare_ratio, self._size_drop_threshold
+    def _store(self) -> State:
+        return {"size_compare_ratio": self._size_compare_ratio, "size_drop_threshold": self._size_drop_threshold}
 
-    def __setstate__(self, state: tuple[float, int]) -> None:
+    def _migrate(self, state: Any, version: int) -> State:
+        return {"size_compare_ratio": state[0], "size_drop_threshold": state[1]}
+
+    def _restore(self, state: State) -> None:
         PoolAllocator.__init__(self)
-        self._size_compare_ratio, self._size_drop_threshold = state
+        self._size_compare_ratio, self._size_drop_threshold = state["size_compare_ratio"], state["size_drop_threshold"]
 
 
 class UnlockedPoolAllocator(PoolAllocator):

@@ -8,11 +8,12 @@ import numpy as np
 
 from .errors import UsageError
 from .spec import Array
+from .stored import Stored
 
 FIRST_READ_BYTES = 32 << 20
 
 
-class DataReader:
+class DataReader(Stored):
     """A source of model bytes. A subclass implements `read`."""
 
     def scan(self, format: str, p: Any) -> int:

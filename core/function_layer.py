@@ -13,9 +13,10 @@ from .mat import as_mat
 from .option import Option
 from .paramdict import ParamDict
 from .spec import Array
+from .stored import Stored
 
 
-class FunctionLayer(Layer):
+class FunctionLayer(Layer, Stored):
     """Calls a function with one array for each input, a sample at a time."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -44,3 +45,13 @@ class FunctionLayer(Layer):
                 f"the function of {describe(self)} returned {len(outputs)} arrays, but the file lists {len(self.tops)}"
             )
         return [as_blob(as_mat(output)._value()) for output in outputs]
+
+
+class FunctionCreator(Stored):
+    """Makes the layers of a type that `Net.register_function` registered."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self) -> FunctionLayer:
+        return FunctionLayer(self.function)

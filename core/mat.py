@@ -11,12 +11,13 @@ from .allocator import Allocator
 from .errors import MatIndexError, RankError, ShapeError, UsageError
 from .pixels import ROI, TARGET
 from .spec import Array, Shape
+from .stored import State, Stored
 
 NO_BATCH = 233  # ncnn's batch_index for an array that has no batch axis
 NOTHING = np.empty((1,), np.float32)
 
 
-class Mat:
+class Mat(Stored):
     """Up to four axes (w, h, d, c) and a batch (n).
 
     `Mat(w, h, c)` allocates zeros, `Mat(array)` shares the array's memory, and `Mat(mat)` shares the other's.
@@ -58,6 +59,26 @@ class Mat:
 
     def _become(self, other: "Mat") -> None:
         self.__dict__ = dict(other.__dict__)
+
+    def _store(self) -> State:
+        return {
+            "data": self._data if self._has_memory else None,
+            "shape": self._data.shape,
+            "elempack": self.elempack,
+            "allocator": self.allocator,
+            "refcount": self.refcount,
+            "members": {name: value for name, value in vars(self).items() if not hasattr(type(self), name)},
+        }
+
+    def _migrate(self, state: Any, version: int) -> State:
+        vars(self).update(state)
+        return self._store()
+
+    def _restore(self, state: State) -> None:
+        self._has_memory = state["data"] is not None
+        self._data = state["data"] if self._has_memory else np.broadcast_to(NOTHING, state["shape"])
+        self.elempack, self.allocator, self.refcount = state["elempack"], state["allocator"], state["refcount"]
+        vars(self).update(state["members"])
 
     def _allocate(self, batched: Shape, dtype: np.dtype[Any], elempack: int, allocator: Allocator | None) -> None:
         self._data = layout.allocate_blob(batched, dtype, allocator)

@@ -13,6 +13,7 @@ from .datareader import DataReader, release_pages
 from .errors import FormatError, ParamError, UsageError
 from .mat import Mat
 from .spec import Array, Shape
+from .stored import Stored
 
 TABLE_SIZE = 256
 
@@ -33,7 +34,7 @@ class Tag(IntEnum):
     SCALED_FLOAT32 = 0x0002C056
 
 
-class ModelBin:
+class ModelBin(Stored):
     """A sequence of weight blocks. A subclass implements `load`."""
 
     def load(self, *sizes: int, **named: int) -> Mat:

@@ -1,7 +1,6 @@
 """A model: its graph, its weights and its options."""
 
 import contextlib
-import functools
 import operator
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -9,22 +8,24 @@ from typing import Any, Self
 
 import numpy as np
 
-from . import paramfile, sources
+from . import net_state, paramfile, sources
 from .backend import DEVICE_FINDERS, Backend
 from .blob import Blob
 from .builder import CustomType, build_graph, load_blocks, load_weights, type_key
 from .engine import Engine
 from .errors import FormatError, ModelWarning, UsageError, warn
 from .extractor import Extractor
-from .function_layer import FunctionLayer
+from .function_layer import FunctionCreator
 from .graph import Graph
 from .layer import Layer, require_success
 from .layout import MAX_RANK
 from .mat import NO_BATCH, Mat, as_numbers
 from .modelbin import ModelBin, ModelBinFromMatArray
+from .operator import Operator
 from .option import Option, narrowed, snapshot
 from .scheduler import Request
 from .spec import Array, Spec
+from .stored import State, Stored
 
 WARNINGS_A_FILE = 5
 BLOB_KEY = (str, int, np.integer)
@@ -38,7 +39,7 @@ DEVICE_OPTIONS = (
 )
 
 
-class Net:
+class Net(Stored):
     """Load a param file, then its weights. Threads may share a loaded Net, each with its own Extractor."""
 
     def __init__(self) -> None:
@@ -84,7 +85,7 @@ class Net:
         """Make a numpy function the layer of a type. It takes an array for each input and returns the outputs."""
         if not callable(function):
             raise UsageError(f"register_function takes a function, not {function!r}")
-        return self.register_custom_layer(type, functools.partial(FunctionLayer, function))
+        return self.register_custom_layer(type, FunctionCreator(function))
 
     def set_vulkan_device(self, device_index: Any = None, *, vkdev: Any = None) -> None:
         """Choose the GPU, by index or as a VulkanDevice. A negative index means the default one."""
@@ -219,23 +220,48 @@ class Net:
         """Return the back end that the options lead to. For vkncnn's own tools; not part of the stable API."""
         return self._loaded().backend(self.opt)[1]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _store(self) -> State:
         if self._engine:
             self._engine.check_weights()
         option = snapshot(self.opt)
         for name in DEVICE_OPTIONS:
             setattr(option, name, None)
-        state = {name: getattr(self, name) for name in ("_file", "_graph", "_weights_touched", "_device_index")}
-        return state | {"opt": option, "loaded": self._engine is not None}
+        return {
+            "option": option,
+            "file": net_state.store_file(self._file),
+            "layers": self._graph.layers,
+            "blobs": self._graph.blobs,
+            "custom_types": net_state.store_custom_types(self._custom_types),
+            "weights_touched": self._weights_touched,
+            "has_weights": self._engine is not None,
+            "device_index": self._device_index,
+        }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def _migrate(self, state: Any, version: int) -> State:
+        return {
+            "option": state["opt"],
+            "file": net_state.store_file(state["_file"]),
+            "layers": state["_graph"].layers,
+            "blobs": state["_graph"].blobs,
+            "custom_types": {},
+            "weights_touched": state["_weights_touched"],
+            "has_weights": state["loaded"],
+            "device_index": state["_device_index"],
+        }
+
+    def _restore(self, state: State) -> None:
         Net.__init__(self)
-        loaded = state.pop("loaded")
-        vars(self).update(state)
-        if self._device_index is not None:
+        self.opt, self._file = state["option"], net_state.restore_file(state["file"])
+        self._graph = Graph(state["layers"], state["blobs"])
+        self._custom_types = net_state.restore_custom_types(state["custom_types"], self._file, self._graph.layers)
+        self._weights_touched = state["weights_touched"]
+        # The creators did not make these copies, so the destroyers do not get them.
+        custom = (layer for layer in self._graph.layers if not isinstance(layer, Operator))
+        self._custom_layers = [(layer, CustomType(type(layer))) for layer in custom]
+        if state["device_index"] is not None:
             with contextlib.suppress(UsageError):  # another machine may have fewer devices, and uses its default
-                self.set_vulkan_device(self._device_index)
-        if loaded:
+                self.set_vulkan_device(state["device_index"])
+        if state["has_weights"]:
             self._engine = Engine(self._graph, self._device)
 
     def _load_graph(self, data: bytes | str, name: str) -> int:

@@ -1,20 +1,24 @@
 """The base of the built-in layers: declared parameters, a shape rule and a numpy formula."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
+from .blocks import RecordedModelBin, RecordingModelBin
 from .errors import ParamError
 from .layer import Layer, common_batch
+from .migration.weights import Remains, blocks_of
 from .modelbin import ModelBin
 from .option import Option
 from .paramdict import ParamDict
 from .params import Param
 from .spec import Array, Shape, Spec
+from .stored import State, Stored, as_call
 
 
-class Operator(Layer):
+class Operator(Layer, Stored):
     """A built-in layer. A subclass fills in `check`, `load_weights`, `output_shapes` and `compute`.
 
     These see one sample at a time. A layer that moves the batch axis, changes the type or is
@@ -26,6 +30,12 @@ class Operator(Layer):
     arity: ClassVar[tuple[int, int | None]] = (1, 1)
     takes_any_type = False
     takes_empty = False
+    # What a Net or its user sets on a layer, beside the parameters.
+    SETTINGS = ("name", "type", "typeindex", "bottoms", "tops", "bottom_shapes", "top_shapes", "featmask",
+                "support_vulkan", "one_blob_only")  # fmt: skip
+
+    _given_params: ParamDict | None = None
+    _blocks: list[Array] | None = None
 
     def __init_subclass__(cls) -> None:
         members = (member for base in reversed(cls.__mro__) for member in vars(base).items())
@@ -37,6 +47,7 @@ class Operator(Layer):
             setattr(self, name, declared.default)
 
     def load_param(self, pd: ParamDict) -> int:
+        self._given_params = copy.copy(pd)
         for name, declared in self.params.items():
             default = getattr(self, declared.like) if declared.like else declared.default
             value = pd.read(declared.id, declared.kind, default)
@@ -49,7 +60,9 @@ class Operator(Layer):
         return 0
 
     def load_model(self, mb: ModelBin) -> int:
-        self.load_weights(mb)
+        recording = RecordingModelBin(mb)
+        self.load_weights(recording)
+        self._blocks = recording.blocks
         return 0
 
     def check(self) -> None:
@@ -83,3 +96,34 @@ class Operator(Layer):
         if len(samples) == 1:
             return [output[np.newaxis] for output in samples[0]]
         return [np.stack(outputs) for outputs in zip(*samples, strict=True)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return *as_call("create_layer", self.type), self.__getstate__()
+
+    def __copy__(self) -> "Operator":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def _store(self) -> State:
+        """Store what ncnn's files hold, as that does not change with the way that a layer computes."""
+        settings = {name: getattr(self, name) for name in self.SETTINGS}
+        return {"params": self._given_params, "blocks": self._blocks, "settings": settings}
+
+    def _migrate(self, state: Any, version: int) -> State:
+        old, params = Remains(), ParamDict()
+        vars(old).update(state)
+        blocks = blocks_of(old)
+        for name, declared in self.params.items():
+            if getattr(old, name) != (getattr(old, declared.like) if declared.like else declared.default):
+                params.set(declared.id, getattr(old, name))
+        settings = {name: state[name] for name in self.SETTINGS if name in state}
+        return {"params": params if params._values or state["name"] else None, "blocks": blocks, "settings": settings}
+
+    def _restore(self, state: State) -> None:
+        type(self).__init__(self)
+        if state["params"] is not None:
+            self.load_param(state["params"])
+        if state["blocks"] is not None:
+            self.load_model(RecordedModelBin(state["blocks"]))
+        vars(self).update(state["settings"])

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from .processor import get_physical_big_cpu_count
+from .stored import State, Stored
 
 # The options that each bit of a layer's featmask turns off. Bits 0 to 7 are ncnn's.
 FEATMASK_BITS = {
@@ -23,7 +24,7 @@ SINGLE_THREAD_BIT = 7
 
 
 @dataclass(slots=True)
-class Option:
+class Option(Stored):
     """ncnn's options. docs/options.md says what each one does here."""
 
     lightmode: bool = True
@@ -73,6 +74,12 @@ class Option:
     use_winograd23_convolution: bool = True
     use_winograd43_convolution: bool = True
     use_winograd63_convolution: bool = True
+
+    def _store(self) -> State:
+        return {declared.name: getattr(self, declared.name) for declared in fields(self)}
+
+    def _restore(self, state: State) -> None:
+        Option.__init__(self, **state)
 
 
 _values_of = operator.attrgetter(*(declared.name for declared in fields(Option)))

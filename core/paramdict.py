@@ -9,6 +9,7 @@ import numpy as np
 from .errors import ParamError, UsageError
 from .mat import Mat
 from .params import Kind
+from .stored import State, Stored
 
 PARAM_COUNT = 32
 # As float bits, integers below this are denormals, which no converter means.
@@ -37,11 +38,25 @@ class ValueType(IntEnum):
     STRING = 7
 
 
-class ParamDict:
+class ParamDict(Stored):
     """Up to 32 ints, floats, strings and arrays."""
 
     def __init__(self) -> None:
         self._values: dict[int, Value] = {}
+
+    def __copy__(self) -> "ParamDict":
+        twin = ParamDict()
+        twin._values = dict(self._values)
+        return twin
+
+    def _store(self) -> State:
+        return {"values": {id: _stored_value(value) for id, value in self._values.items()}}
+
+    def _migrate(self, state: Any, version: int) -> State:
+        return {"values": state["_values"]}
+
+    def _restore(self, state: State) -> None:
+        self._values = {id: _restored_value(value) for id, value in state["values"].items()}
 
     def has(self, id: int) -> bool:
         return id in self._values
@@ -113,6 +128,19 @@ class ParamDict:
             hint = "; write a decimal point, not a comma" if len(value) == 2 and kind == "float" else ""
             raise ParamError(f"id {id} must be one {kind}, but is the array {_spell(value)}{hint}")
         return convert(id, value)
+
+
+def _stored_value(value: Value) -> Any:
+    """Store a Word as its four bytes, and all else as it is."""
+    if isinstance(value, tuple):
+        return tuple(map(_stored_value, value))
+    return struct.pack("<i", value) if isinstance(value, Word) else value
+
+
+def _restored_value(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_restored_value, value))
+    return Word(*struct.unpack("<i", value)) if isinstance(value, bytes) else value
 
 
 def _plain_number(value: Any) -> Number:

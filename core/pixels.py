@@ -10,6 +10,7 @@ from . import limits
 from .allocator import Allocator
 from .errors import UsageError
 from .spec import Array
+from .stored import as_call
 
 SHIFT = 16
 RGB, BGR, GRAY, RGBA, BGRA = 1, 2, 3, 4, 5
@@ -51,6 +52,9 @@ class PixelType(IntEnum):
     PIXEL_BGRA2BGR = BGRA | BGR << SHIFT
     PIXEL_BGRA2GRAY = BGRA | GRAY << SHIFT
     PIXEL_BGRA2RGBA = BGRA | RGBA << SHIFT
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return as_call("Mat.PixelType", self.value)
 
 
 def read_planes(

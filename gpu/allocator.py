@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..core.errors import DeviceError, UsageError
+from ..core.stored import as_call, kind_of
 from .context import Scope
 from .driver import vk
 from .memory import ALIGNMENT, COLOR_RANGE, Block, Image, Span, create_buffer, create_image, vk_format
@@ -168,7 +169,7 @@ class VkAllocator:
             context.collect()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.vkdev, self._block_size)
+        return as_call(kind_of(type(self)), self.vkdev, self._block_size)
 
 
 class VkBlobAllocator(VkAllocator):

@@ -7,6 +7,7 @@ import numpy as np
 from ..core.errors import UsageError
 from ..core.mat import Mat, as_mat
 from ..core.option import Option
+from ..core.stored import Stored
 from .allocator import VkAllocator
 from .device import VulkanDevice, get_gpu_device
 from .vkmat import DeviceTensor
@@ -17,7 +18,7 @@ def _require(value: Any, kind: type, name: str) -> None:
         raise UsageError(f"expected {name}, not {type(value).__name__}")
 
 
-class VkCompute:
+class VkCompute(Stored):
     """Uploads and clones take effect at once, as an Extractor runs at once. Downloads wait for submit_and_wait()."""
 
     def __init__(self, vkdev: VulkanDevice | None = None) -> None:

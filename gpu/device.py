@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from ..core.errors import DeviceError, OutOfMemoryError, UsageError
+from ..core.stored import as_call
 from .allocator import VkAllocator, VkBlobAllocator, VkStagingAllocator, VkWeightAllocator
 from .capabilities import Capabilities
 from .context import Context
@@ -178,7 +179,7 @@ class VulkanDevice:
             context.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return get_gpu_device, (self.index,)
+        return as_call("get_gpu_device", self.index)
 
     def __repr__(self) -> str:
         return f"<VulkanDevice {self.index}: {self._info.device_name()}>"

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from ..core.errors import DeviceError, OutOfMemoryError, ShaderError, UsageError
+from ..core.stored import as_call, kind_of
 from . import disk_cache
 from .compiler import find_compiler
 from .context import ClosedError, Context, Scope
@@ -123,7 +124,7 @@ class PipelineCache:
         self._pipelines, self._spirv = {}, {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.vkdev,)
+        return as_call(kind_of(type(self)), self.vkdev)
 
     def unseen(self, shaders: Iterable[Shader]) -> set[Shader]:
         """Return the shaders that no process has compiled with this cache folder."""

@@ -13,11 +13,12 @@ from ..core.errors import DeviceError, UsageError
 from ..core.feeding import as_value
 from ..core.net import Net
 from ..core.option import snapshot
+from ..core.stored import Stored
 from .session import Timing, VulkanBackend
 
 
 @dataclass(frozen=True)
-class DispatchTime:
+class DispatchTime(Stored):
     layers: tuple[str, ...]  # by name, fused ones included
     types: tuple[str, ...]
     variant: str
@@ -36,7 +37,7 @@ class DispatchTime:
 
 
 @dataclass(frozen=True)
-class Profile:
+class Profile(Stored):
     device: str
     dispatches: tuple[DispatchTime, ...]  # in running order
     on_numpy: tuple[str, ...]  # layers whose time is not counted

@@ -5,6 +5,10 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+import vkncnn
+from vkncnn.gpu import testing
+from vkncnn.gpu.compiler import find_compiler
+
 # The same examples on every run, and no deadline: a busy machine must not fail a test.
 settings.register_profile(
     "seeded",
@@ -24,6 +28,21 @@ def pytest_addoption(parser):
         default=os.environ.get("VKNCNN_FULL_CONFORMANCE") == "1",
         help="run every GPU case in every mode, not a pairwise selection",
     )
+
+
+def _missing(reason):
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def vulkan_is_ready():
+    try:
+        vkncnn.create_gpu_instance()
+        find_compiler()
+    except vkncnn.DeviceError as error:
+        _missing(str(error))
+    if not testing.has_validation_layer():
+        _missing("the Khronos validation layer is not installed: apt install vulkan-validationlayers")
 
 
 @pytest.fixture(scope="session")

@@ -14,6 +14,7 @@ from ..core.graph import Graph
 from ..core.inference import describe
 from ..core.net import Net
 from ..core.spec import Array
+from ..core.stored import State, Stored
 from .geometry import Geometry, measure_geometry
 from .pictures import resized
 
@@ -47,7 +48,7 @@ class Cuts(NamedTuple):
         ]
 
 
-class Tiler:
+class Tiler(Stored):
     """Calls an image-to-image Net in overlapping tiles of one shape, so that its memory does not grow with the picture.
 
     `tile` is the side of the part that each run adds, in input pixels. Without it, the largest one whose blobs
@@ -84,6 +85,13 @@ class Tiler:
         elif overlap is None and self.overlap < self.geometry.reach:
             self._seam_cause = f"they overlap by {self.overlap} pixels, and the model can see {self.geometry.reach}"
         self.tile = tile or self._largest_tile(memory)
+
+    def _store(self) -> State:
+        return {name: value for name, value in vars(self).items() if name != "geometry"}
+
+    def _restore(self, state: State) -> None:
+        vars(self).update(state)
+        self.geometry = self._measure()
 
     def __call__(self, image: Any, progress: Progress | None = None) -> Array:
         """Return the result for a (channels, height, width) array, `scale` times as large, with nothing trimmed.
