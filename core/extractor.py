@@ -1,8 +1,9 @@
 """One inference: the blobs that were fed, and those computed from them."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
+from typing_extensions import Self
 
 from .allocator import Allocator
 from .backend import Job, Placement, Value

@@ -4,9 +4,10 @@ import contextlib
 import operator
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
+from typing_extensions import Self
 
 from . import net_state, paramfile, sources
 from .backend import DEVICE_FINDERS, Backend

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from itertools import product
 from math import prod, sqrt
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
+from typing_extensions import NamedTuple  # generic ones came with Python 3.11
 
 from ..core.errors import ParamError, ShapeError
 from ..core.modelbin import ModelBin

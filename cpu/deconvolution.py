@@ -13,7 +13,7 @@ from ..core.registry import register
 from ..core.spec import Array, Shape
 from .filter import SAME_LOWER, SAME_UPPER, Filter, Filter2D, Filter3D, Grouped
 from .panels import Panels
-from .windows import Pads, halved
+from .windows import ALL, Pads, halved
 
 
 class DeconvolutionND(Filter):
@@ -90,9 +90,9 @@ class DeconvolutionND(Filter):
         pixels = np.ascontiguousarray(image, np.float32).reshape(-1, self.groups, self.weight.shape[1])
         for tap in np.ndindex(self.kernel):
             axes = zip(tap, self.dilation, size, self.stride, strict=True)
-            reached = full[:, *(slice(k * gap, k * gap + (n - 1) * step + 1, step) for k, gap, n, step in axes)]
+            reached = full[(ALL, *(slice(k * gap, k * gap + (n - 1) * step + 1, step) for k, gap, n, step in axes))]
             reached += self.share_of(tap, pixels).reshape(reached.shape)
-        y = np.ascontiguousarray(full[:, *self.kept(size)])
+        y = np.ascontiguousarray(full[(ALL, *self.kept(size))])
         self.activate(y)
         return y
 

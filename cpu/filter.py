@@ -3,9 +3,10 @@
 import copy
 from collections.abc import Sequence
 from math import prod
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
+from typing_extensions import Self
 
 from ..core.errors import ParamError, ShapeError
 from ..core.modelbin import ModelBin

@@ -11,11 +11,10 @@ from ..core.operator import Operator, common_batch
 from ..core.option import Option
 from ..core.paramdict import ParamDict
 from ..core.spec import Array, Shape, Spec
+from .windows import at_rank
 
 # ncnn's "not given".
 UNSET = -233
-# The names of a sample's axes, by rank.
-AXIS_NAMES = {1: "w", 2: "hw", 3: "chw", 4: "cdhw"}
 # numpy copies slowly when the innermost axis is no longer than this.
 SHORT_AXIS = 4
 REMEMBERED_SHAPES = 16
@@ -30,14 +29,6 @@ def resolve_axis(axis: int, rank: int) -> int:
     if not -rank <= axis < rank:
         raise ShapeError(f"there is no axis {axis} in {rank} dimensions")
     return axis % rank
-
-
-def at_rank(shape: Shape, rank: int) -> Shape:
-    """Return the w, h, d and c of `shape` that a blob of this rank has. ncnn gives the ones it lacks size 1."""
-    if len(shape) == rank:
-        return tuple(shape)
-    named = dict(zip(AXIS_NAMES[len(shape)], shape, strict=True))
-    return tuple(named.get(name, 1) for name in AXIS_NAMES[rank])
 
 
 def like_first(shapes: Sequence[Shape]) -> list[Shape]:

@@ -11,7 +11,8 @@ from ..core.params import param
 from ..core.registry import register
 from ..core.spec import Array, Shape, Spec
 from .elementwise import per_channel
-from .movement import AXIS_NAMES, Movement, allocate
+from .movement import Movement, allocate
+from .windows import ALL, AXIS_NAMES
 
 
 class Border(IntEnum):
@@ -70,7 +71,7 @@ class Padding(Movement):
         margins = self.margins(len(shape))
         inside = [slice(before, size - after) for size, (before, after) in zip(shape, margins, strict=True)]
         out = allocate((len(x), *shape), like=x)
-        out[:, *inside] = x
+        out[(ALL, *inside)] = x
         # Each pass widens the filled box along one axis, so the corners come from the passes before.
         for axis, margin in enumerate(margins):
             inside[axis] = slice(None)

@@ -13,7 +13,8 @@ from ..core.paramdict import ParamDict
 from ..core.params import ints, param
 from ..core.registry import register
 from ..core.spec import Array, Shape, Spec
-from .movement import AXIS_NAMES, UNSET, Movement, at_rank
+from .movement import UNSET, Movement
+from .windows import AXIS_NAMES, at_rank
 
 MAX_RANK = 4
 NO_BATCH_AXIS = 233

@@ -10,7 +10,8 @@ from ..core.expression import Expression
 from ..core.params import ints, param
 from ..core.registry import register
 from ..core.spec import Array, Shape, Spec
-from .movement import AXIS_NAMES, UNSET, Movement, allocate, at_rank, like_first, reshaped_like_first, resolve_axis
+from .movement import UNSET, Movement, allocate, like_first, reshaped_like_first, resolve_axis
+from .windows import ALL, AXIS_NAMES, at_rank
 
 # A box within a sample: a range along each axis.
 Region = tuple[slice, ...]
@@ -126,7 +127,7 @@ class Slice(Movement):
         return [extent(region) for region in self.regions(shapes)]
 
     def move(self, *inputs: Array) -> list[Array]:
-        return [inputs[0][:, *region] for region in self.geometry(self.regions, inputs)]
+        return [inputs[0][(ALL, *region)] for region in self.geometry(self.regions, inputs)]
 
 
 class Offset(Movement):
@@ -215,7 +216,7 @@ class Crop(Offset):
 
     def move(self, *inputs: Array) -> Array:
         if not self.by_data:
-            return inputs[0][:, *self.geometry(self.region, inputs)]
+            return inputs[0][(ALL, *self.geometry(self.region, inputs))]
         crops = [x[self._region_from_data(x.shape, data)] for x, data in zip(*inputs[:2], strict=True)]
         if len({crop.shape for crop in crops}) > 1:
             raise ShapeError("the samples of a batch must be cropped to one size")
@@ -248,5 +249,5 @@ class CopyTo(Offset):
         region = self.geometry(self.region, inputs)
         out = allocate(x.shape, like=x)
         out[...] = x
-        out[:, *region] = patch.reshape(len(x), *extent(region))
+        out[(ALL, *region)] = patch.reshape(len(x), *extent(region))
         return out

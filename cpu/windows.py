@@ -9,12 +9,22 @@ from numpy.lib.stride_tricks import as_strided
 
 from ..core.errors import ShapeError
 from ..core.spec import Array, Shape
-from .movement import AXIS_NAMES, at_rank
 from .workspace import Workspace, aligned_empty
 
 # (before, after) for each spatial axis, outermost first.
 Pads = tuple[tuple[int, int], ...]
 Box = tuple[slice, ...]
+ALL = slice(None)
+# The names of a sample's axes, by rank.
+AXIS_NAMES = {1: "w", 2: "hw", 3: "chw", 4: "cdhw"}
+
+
+def at_rank(shape: Shape, rank: int) -> Shape:
+    """Return the w, h, d and c of `shape` that a blob of this rank has. ncnn gives the ones it lacks size 1."""
+    if len(shape) == rank:
+        return tuple(shape)
+    named = dict(zip(AXIS_NAMES[len(shape)], shape, strict=True))
+    return tuple(named.get(name, 1) for name in AXIS_NAMES[rank])
 
 
 def image_shape(shape: Shape, rank: int) -> Shape:

@@ -6,7 +6,7 @@ This needs torch, transformers, pnnx and pillow, which vkncnn itself does not, a
 """
 
 import argparse
-import contextlib
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -47,8 +47,12 @@ def pixels_of(path: Path) -> NDArray[np.float32]:
 
 def converted(model: torch.nn.Module, folder: Path) -> Path:
     """Return the .param that pnnx makes, with fp32 weights beside it."""
-    with contextlib.chdir(folder):
+    before = os.getcwd()
+    os.chdir(folder)  # pnnx writes beside the working directory
+    try:
         pnnx.export(model, "vit.pt", torch.rand(1, 3, SIZE, SIZE), fp16=False)
+    finally:
+        os.chdir(before)
     return folder / "vit.ncnn.param"
 
 

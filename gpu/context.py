@@ -12,7 +12,8 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from types import TracebackType
-from typing import Self
+
+from typing_extensions import Self
 
 from ..core.errors import DeviceError
 from .driver import DeviceLostError, Handle, Status, vk

@@ -12,7 +12,7 @@ from .info import VULKAN_1_0, VULKAN_1_3, GpuInfo
 VALIDATION_LAYER = "VK_LAYER_KHRONOS_validation"
 PORTABILITY = "VK_KHR_portability_enumeration"  # without it the loader hides MoltenVK
 
-logger = logging.getLogger(__name__)
+logger = logging.getLogger("vkncnn.gpu.instance")  # the manual names it
 validation_messages: deque[str] = deque(maxlen=1000)
 
 

@@ -1,9 +1,10 @@
 """Tensors that live on the device."""
 
 from math import prod
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
+from typing_extensions import Self
 
 from ..core.errors import DeviceError, UsageError
 from ..core.spec import Array, Spec

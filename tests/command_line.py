@@ -3,7 +3,7 @@
 import json
 import shlex
 import warnings
-from contextlib import chdir, redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO
 from typing import NamedTuple
 
@@ -29,12 +29,14 @@ class Shell:
     def __call__(self, line):
         out, err = StringIO(), StringIO()
         with (
-            chdir(self.folder),
+            pytest.MonkeyPatch.context() as patch,
             redirect_stdout(out),
             redirect_stderr(err),
-            warnings.catch_warnings(action="default"),
+            warnings.catch_warnings(),
             pytest.raises(SystemExit) as ending,
         ):
+            patch.chdir(self.folder)
+            warnings.simplefilter("default")
             main(shlex.split(line))
         return Outcome(ending.value.code, out.getvalue(), err.getvalue())
 

@@ -23,7 +23,7 @@ from .files import read_arrays, write_arrays
 from .recipe import Recipe
 
 ENGINES = {
-    "vkncnn": ["-P", "-m", f"{__package__}.benchmark"],
+    "vkncnn": ["-m", f"{__package__}.benchmark"],
     "ncnn": [str(Path(__file__).with_name("ncnn_peer.py"))],
 }
 WARMUP_RUNS = 1
@@ -67,6 +67,7 @@ class Benchmark:
             write_arrays(folder / stopwatch.INPUTS, {str(blob): array for blob, array in self.inputs.items()})
             done = subprocess.run(
                 [sys.executable, *ENGINES[engine], folder],
+                cwd=folder,  # so that nothing in the working directory is imported by mistake
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 errors="replace",

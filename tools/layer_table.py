@@ -5,10 +5,8 @@ import sys
 from ..core.operator import Operator
 from ..core.params import Param
 from ..core.registry import LAYERS, TYPE_INDEXES
-from ..cpu.plumbing import MemoryData
-from ..gpu import layers as _lowerings  # noqa: F401  (fills LOWERINGS)
-from ..gpu.plan.lowering import LOWERINGS
 from .cases import all_cases
+from .coverage import runs_on_vulkan
 
 PAGE = """\
 # Layers
@@ -40,11 +38,6 @@ These types have a Vulkan form, but not for every use.
 |---|---|
 {exceptions}
 """
-
-
-def runs_on_vulkan(type_name: str) -> bool:
-    """MemoryData needs no lowering: the planner uploads every constant."""
-    return LAYERS[type_name] in LOWERINGS or LAYERS[type_name] is MemoryData
 
 
 def _default(declared: Param) -> str:

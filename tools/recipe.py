@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Self
+from typing import Any
+
+from typing_extensions import Self
 
 from ..core.errors import MissingFileError, UsageError
 from ..core.net import Net
@@ -14,7 +16,8 @@ from ..core.random_weights import RandomModelBin
 from ..gpu.api import create_gpu_instance
 from ..gpu.compiler import find_compiler
 from ..loading import load
-from .cases.model import FP32
+
+FP32 = {"use_fp16_packed": False, "use_fp16_storage": False, "use_fp16_arithmetic": False, "use_bf16_storage": False}
 
 PRECISIONS = {
     "fp32": FP32,

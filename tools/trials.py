@@ -14,8 +14,9 @@ from ..gpu.capabilities import Capabilities, DeviceClass
 from ..gpu.plan.planner import plan
 from ..gpu.target import Plan, Target
 from .cases import Case, all_cases
-from .cases.model import FP32, Model
-from .layer_table import runs_on_vulkan
+from .cases.model import Model
+from .coverage import runs_on_vulkan
+from .recipe import FP32
 
 # The significant bits of fp16 and bf16.
 HALF_BITS, BFLOAT_BITS = 11, 8

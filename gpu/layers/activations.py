@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from typing_extensions import Unpack
+
 from ...core.spec import Shape
 from ...cpu import activations as cpu
 from ...cpu.arithmetic import NATURAL_BASE, Exp, Log, Power, Unary, UnaryOp
@@ -15,7 +17,7 @@ from ..plan.lowering import lowers
 from ..plan.values import Value
 
 # GLSL in which {0} is the input, and then the numbers {1}, {2}...
-Formula = tuple[str, *tuple[float, ...]]
+Formula = tuple[str, Unpack[tuple[float, ...]]]
 IDENTITY = "{0}"
 
 UNARY_GLSL = {

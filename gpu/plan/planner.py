@@ -10,7 +10,6 @@ import numpy as np
 from ...core.graph import Graph
 from ...core.registry import LAYERS
 from ...core.spec import Spec
-from .. import layers as _lowerings  # noqa: F401  (registers them)
 from ..program import Format, Program, Storage, View
 from ..target import Plan, Target
 from . import views

@@ -24,8 +24,8 @@ def by_definition(layer, x):
     y = 0
     for tap in np.ndindex(layer.kernel):
         axes = zip(tap, layer.dilation, layer.stride, size, strict=True)
-        seen = x[..., *(slice(k * gap, k * gap + (n - 1) * step + 1, step) for k, gap, step, n in axes)]
-        y = y + np.einsum("goi,ngi...->ngo...", weight[..., *tap], seen)
+        seen = x[(..., *(slice(k * gap, k * gap + (n - 1) * step + 1, step) for k, gap, step, n in axes))]
+        y = y + np.einsum("goi,ngi...->ngo...", weight[(..., *tap)], seen)
     return y.reshape(len(x), -1, *size) + layer.bias.reshape(-1, *[1] * layer.rank)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import vkncnn
 from vkncnn.core.spec import Spec
+from vkncnn.gpu import layers as _lowerings  # noqa: F401
 from vkncnn.gpu.capabilities import Capabilities
 from vkncnn.gpu.plan.planner import plan
 from vkncnn.gpu.program import Access, Format

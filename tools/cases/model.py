@@ -16,11 +16,11 @@ from ...core.params import Param
 from ...core.random_weights import RandomModelBin
 from ...core.registry import create_layer
 from ...core.spec import Array, Shape
+from ..recipe import FP32
 from .case import Case, Input, ParamValue
 
 MAGIC = 7767517
 FIRST_ARRAY_ID = -23300
-FP32 = {"use_fp16_packed": False, "use_fp16_storage": False, "use_fp16_arithmetic": False, "use_bf16_storage": False}
 
 
 class Run(NamedTuple):
