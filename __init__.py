@@ -6,10 +6,8 @@ from typing import Any
 from . import cpu as cpu  # registers the built-in layers
 from .alias import install_as_ncnn
 from .core import backend as _backend
-from .core.allocator import Allocator, PoolAllocator, UnlockedPoolAllocator
 from .core.backend import Placement
 from .core.blob import Blob
-from .core.datareader import DataReader, DataReaderFromEmpty, DataReaderFromMemory, DataReaderFromStdio
 from .core.errors import (
     DeviceError,
     Error,
@@ -27,6 +25,9 @@ from .core.errors import (
     UsageError,
 )
 from .core.extractor import Extractor
+from .core.formats.datareader import DataReader, DataReaderFromEmpty, DataReaderFromMemory, DataReaderFromStdio
+from .core.formats.modelbin import ModelBin, ModelBinFromDataReader, ModelBinFromMatArray
+from .core.formats.paramdict import ParamDict
 from .core.functions import (
     BorderType,
     cast_bfloat16_to_float32,
@@ -46,12 +47,9 @@ from .core.functions import (
     resize_nearest,
 )
 from .core.layer import Layer
-from .core.mat import Mat
 from .core.migration import modules as _moved_modules
-from .core.modelbin import ModelBin, ModelBinFromDataReader, ModelBinFromMatArray
 from .core.net import Net
 from .core.option import Option
-from .core.paramdict import ParamDict
 from .core.processor import (
     cpu_support_arm_asimdhp,
     cpu_support_arm_neon,
@@ -75,6 +73,8 @@ from .core.processor import (
     set_omp_num_threads,
 )
 from .core.registry import create_layer, layer_to_index
+from .core.tensor.allocator import Allocator, PoolAllocator, UnlockedPoolAllocator
+from .core.tensor.mat import Mat
 from .cpu.runner import NumpyBackend as _NumpyBackend
 from .loading import load
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from .graph import Graph
 from .option import Option
-from .spec import Array, Spec
+from .tensor.spec import Array, Spec
 
 DeviceName = Literal["vulkan", "cpu"]
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field, fields
 
-from .mat import Mat
 from .stored import State, Stored
+from .tensor.mat import Mat
 
 
 @dataclass(slots=True, eq=False)

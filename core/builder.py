@@ -6,18 +6,19 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from . import foreign, limits
+from . import limits
 from .blob import Blob
 from .errors import Error, FormatError, LayerError, ModelWarning, OutOfMemoryError, ShapeError, warn
+from .formats import foreign
+from .formats.modelbin import ModelBin, ModelBinFromDataReader
+from .formats.paramdict import ParamDict
+from .formats.paramfile import LayerRecord, ParamFile
+from .formats.sources import WeightSource
 from .graph import Graph
 from .inference import check_arity, describe, printable
 from .layer import Layer, require_success
-from .mat import Mat
-from .modelbin import ModelBin, ModelBinFromDataReader
-from .paramdict import ParamDict
-from .paramfile import LayerRecord, ParamFile
 from .registry import CUSTOM_BIT, LAYERS, TYPE_NAMES, create_layer, layer_to_index
-from .sources import WeightSource
+from .tensor.mat import Mat
 
 SHAPE_HINTS_ID = 30
 FEATMASK_ID = 31

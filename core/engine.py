@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .allocator import PoolAllocator
 from .backend import BACKENDS, Backend, DeviceName, Job, Result
 from .errors import DeviceError, FallbackWarning, OutOfMemoryError, UsageError, warn
+from .formats.sources import MappedFile
 from .graph import Graph
 from .option import Option
 from .scheduler import Scheduler
-from .sources import MappedFile
-from .spec import Spec
+from .tensor.allocator import PoolAllocator
+from .tensor.spec import Spec
 
 _engines: "weakref.WeakSet[Engine]" = weakref.WeakSet()
 

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from typing_extensions import Self
 
-from .allocator import Allocator
 from .backend import Job, Placement, Value
 from .engine import Engine
 from .errors import DeviceError, OutOfMemoryError, UsageError
 from .feeding import as_value
-from .mat import Mat
 from .option import Option, snapshot
 from .scheduler import Opening, Request, Schedule
-from .spec import Array
+from .tensor.allocator import Allocator
+from .tensor.mat import Mat
+from .tensor.spec import Array
 
 
 class Extractor:

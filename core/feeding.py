@@ -9,9 +9,9 @@ from .backend import Value
 from .errors import UsageError
 from .graph import Graph
 from .layer import Layer
-from .mat import as_mat
 from .operator import Operator
-from .spec import FLOAT32, Array
+from .tensor.mat import as_mat
+from .tensor.spec import FLOAT32, Array
 
 INTEGER_READERS = {"Embed", "Dequantize", "Requantize"}
 

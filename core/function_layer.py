@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from .errors import LayerError
+from .formats.paramdict import ParamDict
 from .inference import describe
 from .layer import Layer, as_blob, join_batch, split_batch
-from .mat import as_mat
 from .option import Option
-from .paramdict import ParamDict
-from .spec import Array
 from .stored import Stored
+from .tensor.mat import as_mat
+from .tensor.spec import Array
 
 
 class FunctionLayer(Layer, Stored):

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from . import layout, limits
+from . import limits
 from .errors import ShapeError, UsageError
-from .mat import Mat, as_mat
-from .modelbin import ModelBinFromMatArray
+from .formats.modelbin import ModelBinFromMatArray
+from .formats.paramdict import ParamDict
 from .option import Option
-from .paramdict import ParamDict
 from .registry import create_layer
-from .spec import Array
+from .tensor import layout
+from .tensor.mat import Mat, as_mat
+from .tensor.spec import Array
 
 BFLOAT16_SHIFT = 16
 FLOAT32_TO_BFLOAT16 = {0: 1, 1: 4}  # Cast's type_from and type_to

@@ -10,7 +10,7 @@ from .blob import Blob
 from .errors import FormatError, UsageError
 from .inference import checked_infer, describe
 from .layer import Layer
-from .spec import Spec
+from .tensor.spec import Spec
 
 NAMES_IN_A_MESSAGE = 12
 

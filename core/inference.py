@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from . import limits
 from .errors import Error, ShapeError
-from .layout import MAX_RANK
-from .spec import FLOAT32, Spec
+from .tensor.layout import MAX_RANK
+from .tensor.spec import FLOAT32, Spec
 
 if TYPE_CHECKING:
     from .layer import Layer

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from .errors import LayerError, ShapeError, UsageError
+from .formats.modelbin import ModelBin
+from .formats.paramdict import ParamDict
 from .inference import checked_infer, describe
-from .mat import Mat, as_mat
-from .modelbin import ModelBin
 from .option import Option
-from .paramdict import ParamDict
-from .spec import Array, Spec
+from .tensor.mat import Mat, as_mat
+from .tensor.spec import Array, Spec
 
 
 class Layer:

@@ -9,24 +9,25 @@ from typing import Any
 import numpy as np
 from typing_extensions import Self
 
-from . import net_state, paramfile, sources
+from . import net_state
 from .backend import DEVICE_FINDERS, Backend
 from .blob import Blob
 from .builder import CustomType, build_graph, load_blocks, load_weights, type_key
 from .engine import Engine
 from .errors import FormatError, ModelWarning, UsageError, warn
 from .extractor import Extractor
+from .formats import paramfile, sources
+from .formats.modelbin import ModelBin, ModelBinFromMatArray
 from .function_layer import FunctionCreator
 from .graph import Graph
 from .layer import Layer, require_success
-from .layout import MAX_RANK
-from .mat import NO_BATCH, Mat, as_numbers
-from .modelbin import ModelBin, ModelBinFromMatArray
 from .operator import Operator
 from .option import Option, narrowed, snapshot
 from .scheduler import Request
-from .spec import Array, Spec
 from .stored import State, Stored
+from .tensor.layout import MAX_RANK
+from .tensor.mat import NO_BATCH, Mat, as_numbers
+from .tensor.spec import Array, Spec
 
 WARNINGS_A_FILE = 5
 BLOB_KEY = (str, int, np.integer)

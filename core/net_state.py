@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .builder import CustomType, type_key
+from .formats.paramfile import LayerRecord, ParamFile
 from .layer import Layer
 from .operator import Operator
-from .paramfile import LayerRecord, ParamFile
 from .stored import State
 
 

@@ -6,16 +6,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .blocks import RecordedModelBin, RecordingModelBin
 from .errors import ParamError
+from .formats.blocks import RecordedModelBin, RecordingModelBin
+from .formats.modelbin import ModelBin
+from .formats.paramdict import ParamDict
+from .formats.params import Param
 from .layer import Layer, common_batch
 from .migration.weights import Remains, blocks_of
-from .modelbin import ModelBin
 from .option import Option
-from .paramdict import ParamDict
-from .params import Param
-from .spec import Array, Shape, Spec
 from .stored import State, Stored, as_call
+from .tensor.spec import Array, Shape, Spec
 
 
 class Operator(Layer, Stored):

@@ -6,12 +6,12 @@ from enum import IntEnum
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError
-from ..core.modelbin import ModelBin
+from ..core.formats.modelbin import ModelBin
+from ..core.formats.params import param
 from ..core.operator import Operator
 from ..core.option import Option
-from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape, Spec
+from ..core.tensor.spec import Array, Shape, Spec
 from .elementwise import Elementwise, Pointwise, per_channel, require_channels
 from .movement import resolve_axis
 

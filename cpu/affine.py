@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError
-from ..core.modelbin import ModelBin
-from ..core.params import param
+from ..core.formats.modelbin import ModelBin
+from ..core.formats.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .elementwise import Elementwise, per_channel, require_channels
 from .movement import UNSET
 

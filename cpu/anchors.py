@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError
+from ..core.formats.params import floats, param
 from ..core.operator import Operator
-from ..core.params import floats, param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 
 AUTO = -233
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError
-from ..core.params import floats, param
+from ..core.formats.params import floats, param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .elementwise import Elementwise, Pointwise
 from .movement import like_first, reshaped_like_first
 

@@ -9,11 +9,11 @@ import numpy as np
 from typing_extensions import NamedTuple  # generic ones came with Python 3.11
 
 from ..core.errors import ParamError, ShapeError
-from ..core.modelbin import ModelBin
+from ..core.formats.modelbin import ModelBin
+from ..core.formats.params import param
 from ..core.operator import Operator
-from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .dense import BlockFormat, Dense, float_weights, for_blas, int8_weights
 from .int8 import quantize_dynamically
 from .threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for

@@ -7,13 +7,13 @@ from math import prod
 
 import numpy as np
 
-from ..core.datareader import release_pages
 from ..core.errors import ParamError
-from ..core.modelbin import ModelBin
+from ..core.formats.datareader import release_pages
+from ..core.formats.modelbin import ModelBin
+from ..core.formats.params import param
 from ..core.option import Option
-from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape, Spec
+from ..core.tensor.spec import Array, Shape, Spec
 from .correlation import Band, Finish, Geometry, Method, Schedule, correlate, direct_method
 from .dense import int8_weights
 from .epilogue import ChannelVector

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .dense import for_blas
 from .panels import Panels
 from .threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for

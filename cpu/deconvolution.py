@@ -7,10 +7,10 @@ import numpy as np
 
 from ..core import limits
 from ..core.errors import ShapeError
+from ..core.formats.params import param
 from ..core.option import Option
-from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .filter import SAME_LOWER, SAME_UPPER, Filter, Filter2D, Filter3D, Grouped
 from .panels import Panels
 from .windows import ALL, Pads, halved

@@ -9,7 +9,7 @@ from ..core.errors import ParamError, ShapeError
 from ..core.operator import Operator
 from ..core.option import Option
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .filter import Filter2D
 from .windows import channels_last, image_shape, output_size, padded
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.datareader import release_pages
 from ..core.errors import FormatError, ParamError
-from ..core.modelbin import ModelBin
-from ..core.spec import Array, Shape
+from ..core.formats.datareader import release_pages
+from ..core.formats.modelbin import ModelBin
+from ..core.tensor.spec import Array, Shape
 from .int8 import quantize, quantize_dynamically, reciprocal
 from .panels import Panels
 from .threads import matmul

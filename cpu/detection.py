@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError
+from ..core.formats.params import floats, param
 from ..core.operator import Operator, common_batch
 from ..core.option import Option
-from ..core.params import floats, param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .anchors import AUTO, cells, corners
 from .reduction import softmax
 

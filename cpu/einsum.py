@@ -7,10 +7,10 @@ from math import prod
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError
+from ..core.formats.params import ints
 from ..core.operator import Operator
-from ..core.params import ints
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 
 OUTPUT_LETTERS = "ijkl"
 EQUATION = re.compile(r"([i-x]{1,4}(?:,[i-x]{1,4})*)->([i-l]{1,4})")

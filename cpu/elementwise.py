@@ -7,7 +7,7 @@ import numpy as np
 from ..core.errors import ShapeError
 from ..core.operator import Operator
 from ..core.option import Option
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 
 # A formula of several steps runs on this many values at a time, so that its temporaries stay in the cache.
 BLOCK = 32768

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 
 # numpy broadcasts a row of at least this many values at full speed, and a shorter one at half or less.
 LONG_ROW = 8192

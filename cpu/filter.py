@@ -9,10 +9,10 @@ import numpy as np
 from typing_extensions import Self
 
 from ..core.errors import ParamError, ShapeError
-from ..core.modelbin import ModelBin
+from ..core.formats.modelbin import ModelBin
+from ..core.formats.params import param
 from ..core.option import Option
-from ..core.params import param
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .dense import float_weights
 from .fused_activation import Activated
 from .windows import Pads, channels_first, channels_last, extent_of, image_shape

@@ -1,7 +1,7 @@
 """The activation that a convolution or an InnerProduct applies to its own result."""
 
+from ..core.formats.params import floats, param
 from ..core.operator import Operator
-from ..core.params import floats, param
 from .activations import fused_activation
 from .elementwise import Pointwise
 

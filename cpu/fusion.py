@@ -17,7 +17,7 @@ from ..core.graph import Graph
 from ..core.layer import Layer
 from ..core.option import Option
 from ..core.registry import LAYERS
-from ..core.spec import FLOAT32, Array, Spec
+from ..core.tensor.spec import FLOAT32, Array, Spec
 from .affine import ChannelAffine
 from .convolution import ConvolutionND
 from .correlation import Band

@@ -5,7 +5,7 @@ Quantized values are whole numbers held in float32, so that BLAS multiplies them
 
 import numpy as np
 
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 
 INT8_MAX = np.float32(127)
 # Adding one half would round the float just under it up to 1.

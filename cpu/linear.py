@@ -8,12 +8,12 @@ from typing import TypeVar
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError
-from ..core.modelbin import ModelBin
+from ..core.formats.modelbin import ModelBin
+from ..core.formats.params import param
 from ..core.operator import Operator
 from ..core.option import Option
-from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .dense import BlockFormat, BlockRounding, Dense, float_weights, for_blas, int8_weights
 from .fused_activation import Activated
 from .int8 import quantize, quantize_dynamically, reciprocal

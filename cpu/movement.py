@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..core.errors import ShapeError
+from ..core.formats.paramdict import ParamDict
 from ..core.operator import Operator, common_batch
 from ..core.option import Option
-from ..core.paramdict import ParamDict
-from ..core.spec import Array, Shape, Spec
+from ..core.tensor.spec import Array, Shape, Spec
 from .windows import at_rank
 
 # ncnn's "not given".

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..core.errors import ParamError, ShapeError
-from ..core.modelbin import ModelBin
+from ..core.formats.modelbin import ModelBin
+from ..core.formats.params import param
 from ..core.operator import Operator
-from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .reduction import Axes, channel_count, mean, spatial_axes, total
 
 

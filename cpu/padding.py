@@ -6,10 +6,10 @@ from enum import IntEnum
 import numpy as np
 
 from ..core.errors import ShapeError
-from ..core.modelbin import ModelBin
-from ..core.params import param
+from ..core.formats.modelbin import ModelBin
+from ..core.formats.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape, Spec
+from ..core.tensor.spec import Array, Shape, Spec
 from .elementwise import per_channel
 from .movement import Movement, allocate
 from .windows import ALL, AXIS_NAMES

@@ -9,7 +9,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 from .threads import blas_libraries, even_slices, in_parallel, matmul, threads_for_product
 from .workspace import LINE_VALUES, aligned_empty
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..core import limits
 from ..core.errors import ParamError, ShapeError
+from ..core.formats.params import param
 from ..core.operator import Operator
-from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .filter import SAME_LOWER, SAME_UPPER
 from .windows import (
     Pads,

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError, UsageError
+from ..core.formats.modelbin import ModelBin
+from ..core.formats.params import param
 from ..core.functions import convert_packing
-from ..core.modelbin import ModelBin
 from ..core.option import Option
-from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape, Spec
+from ..core.tensor.spec import Array, Shape, Spec
 from .elementwise import Pointwise
 from .movement import Movement
 

@@ -8,11 +8,11 @@ from typing import ClassVar
 import numpy as np
 
 from ..core.errors import ParamError
+from ..core.formats.params import param
 from ..core.operator import Operator
 from ..core.option import Option
-from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
 from .windows import Pads, channels_first, channels_last, image_shape, output_size, padded_size, same_padding
 

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..core.errors import ShapeError
-from ..core.modelbin import ModelBin
+from ..core.formats.modelbin import ModelBin
+from ..core.formats.params import floats, param
 from ..core.operator import Operator
 from ..core.option import Option
-from ..core.params import floats, param
 from ..core.registry import register
-from ..core.spec import Array, Spec
+from ..core.tensor.spec import Array, Spec
 from .activations import fused_activation
 from .elementwise import per_channel, require_channels
 from .int8 import quantize

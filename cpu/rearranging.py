@@ -8,9 +8,9 @@ from itertools import permutations
 import numpy as np
 
 from ..core.errors import ShapeError
-from ..core.params import ints, param
+from ..core.formats.params import ints, param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .movement import Movement, Rearrangement, require_rank, resolve_axis
 
 # By rank, the axis orders in the sequence that `order_type` counts them.

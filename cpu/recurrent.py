@@ -8,12 +8,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError
-from ..core.modelbin import ModelBin
+from ..core.formats.modelbin import ModelBin
+from ..core.formats.params import param
 from ..core.operator import Operator, common_batch
 from ..core.option import Option
-from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .activations import sigmoid
 from .dense import Dense, float_weights, int8_weights
 

@@ -7,10 +7,10 @@ from enum import IntEnum
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError
+from ..core.formats.params import ints, param
 from ..core.operator import Operator
-from ..core.params import ints, param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 
 Axes = tuple[int, ...]
 # numpy adds pairwise only along the contiguous axis. Elsewhere a float32 sum of more terms than this drifts.

@@ -7,10 +7,10 @@ from enum import IntEnum
 import numpy as np
 
 from ..core.errors import LimitError, ShapeError
+from ..core.formats.params import param
 from ..core.operator import Operator
-from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .resampling import clamped, linear_taps
 from .windows import Pads, halved
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError
-from ..core.expression import Expression
+from ..core.formats.expression import Expression
+from ..core.formats.params import param
 from ..core.operator import Operator, common_batch
 from ..core.option import Option
-from ..core.params import param
 from ..core.registry import register, register_as
-from ..core.spec import Array, Shape, Spec
+from ..core.tensor.spec import Array, Shape, Spec
 
 CUBIC_SLOPE = -0.75
 

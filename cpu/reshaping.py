@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.errors import ModelWarning, ParamError, ShapeError
-from ..core.expression import Expression
+from ..core.formats.expression import Expression
+from ..core.formats.paramdict import ParamDict
+from ..core.formats.params import ints, param
 from ..core.option import Option
-from ..core.paramdict import ParamDict
-from ..core.params import ints, param
 from ..core.registry import register
-from ..core.spec import Array, Shape, Spec
+from ..core.tensor.spec import Array, Shape, Spec
 from .movement import UNSET, Movement
 from .windows import AXIS_NAMES, at_rank
 

@@ -11,7 +11,7 @@ from ..core.backend import Job, Placement, Result
 from ..core.errors import OutOfMemoryError
 from ..core.graph import Graph, describe
 from ..core.option import Option, narrowed
-from ..core.spec import Array, Spec
+from ..core.tensor.spec import Array, Spec
 from .dense import Dense
 from .fusion import Fuser, Step
 from .threads import BAND_VALUES, allow_threads, running

@@ -6,10 +6,10 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from ..core.errors import ParamError, ShapeError
-from ..core.expression import Expression
-from ..core.params import ints, param
+from ..core.formats.expression import Expression
+from ..core.formats.params import ints, param
 from ..core.registry import register
-from ..core.spec import Array, Shape, Spec
+from ..core.tensor.spec import Array, Shape, Spec
 from .movement import UNSET, Movement, allocate, like_first, reshaped_like_first, resolve_axis
 from .windows import ALL, AXIS_NAMES, at_rank
 

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..core.errors import ParamError, ShapeError
+from ..core.formats.params import param
 from ..core.operator import Operator
-from ..core.params import param
 from ..core.registry import register
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .padding import Border
 
 MAX_FFT = 1 << 20

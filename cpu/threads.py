@@ -19,7 +19,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..core.option import Option
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 from .workspace import WORKSPACE, Workspace
 
 Part = TypeVar("Part")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ..core.errors import ShapeError
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .workspace import Workspace, aligned_empty
 
 # (before, after) for each spatial axis, outermost first.

@@ -10,7 +10,7 @@ from math import prod
 import numpy as np
 
 from ..core.option import Option
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .correlation import Geometry, Method
 from .panels import Panels
 from .threads import matmul

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 
 # By the side of the output tile. Infinity is one more. Points near 1, with their reciprocals, round least.
 POINTS = {

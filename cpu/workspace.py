@@ -7,8 +7,8 @@ from math import prod
 
 import numpy as np
 
-from ..core.allocator import Allocator, allocate
-from ..core.spec import Array, Shape
+from ..core.tensor.allocator import Allocator, allocate
+from ..core.tensor.spec import Array, Shape
 
 LINE_VALUES = 16  # float32s in a cache line
 

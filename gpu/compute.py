@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import UsageError
-from ..core.mat import Mat, as_mat
 from ..core.option import Option
 from ..core.stored import Stored
+from ..core.tensor.mat import Mat, as_mat
 from .allocator import VkAllocator
 from .device import VulkanDevice, get_gpu_device
 from .vkmat import DeviceTensor

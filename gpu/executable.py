@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 from . import transfer
 from .allocator import VkAllocator
 from .checks import GUARD_BYTES, MemoryChecks

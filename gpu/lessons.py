@@ -8,7 +8,7 @@ import numpy as np
 from ..core.errors import FallbackWarning, PrecisionWarning, warn
 from ..core.graph import Graph
 from ..core.inference import describe
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 from .program import FLAG_INFINITE, FLAG_OVERFLOW, Program, Shader
 
 logger = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.errors import OutOfMemoryError
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 from .context import Context, Scope
 from .driver import Handle, vk
 from .memory_plan import aligned

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 
 
 class Format(Enum):

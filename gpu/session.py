@@ -15,7 +15,7 @@ from ..core.errors import DeviceError, OutOfMemoryError, UsageError
 from ..core.graph import Graph
 from ..core.inference import describe
 from ..core.option import Option
-from ..core.spec import Array, Spec
+from ..core.tensor.spec import Array, Spec
 from ..cpu.runner import NumpyBackend
 from .allocator import VkAllocator, VkStagingAllocator
 from .compiler import find_compiler

@@ -6,7 +6,7 @@ from ..core.errors import LayerError, ShapeError
 from ..core.inference import describe
 from ..core.layer import Layer, common_batch
 from ..core.option import Option
-from ..core.spec import Array, Shape, Spec
+from ..core.tensor.spec import Array, Shape, Spec
 
 
 class ShaderLayer(Layer):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..core.backend import Placement
 from ..core.graph import Graph
-from ..core.spec import Spec
+from ..core.tensor.spec import Spec
 from . import layers as _lowerings  # noqa: F401  (registers them for the planner)
 from .executable import Executable
 from .plan.planner import plan

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ..core.option import Option
-from ..core.spec import Spec
+from ..core.tensor.spec import Spec
 from .capabilities import Capabilities
 from .program import Program
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 from .allocator import VkAllocator
 from .commands import run_once
 from .context import Context, Scope

@@ -7,7 +7,7 @@ import numpy as np
 from typing_extensions import Self
 
 from ..core.errors import DeviceError, UsageError
-from ..core.spec import Array, Spec
+from ..core.tensor.spec import Array, Spec
 from . import transfer
 from .allocator import VkAllocator
 from .commands import Commands, run_once

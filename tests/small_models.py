@@ -4,7 +4,7 @@ import numpy as np
 from PIL import Image
 
 import vkncnn
-from vkncnn.core.random_weights import RandomModelBin
+from vkncnn.core.formats.random_weights import RandomModelBin
 
 CLASSIFIER = """
 Input data 0 1 data 0=224 1=224 2=3

@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from ..core.errors import Error, UsageError, warn
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 from ..gpu.disk_cache import cache_folder
 from . import stopwatch
 from .console import describe_error

@@ -18,7 +18,7 @@ from ..core.layer import Layer
 from ..core.net import Net
 from ..core.option import FEATMASK_BITS, Option
 from ..core.registry import create_layer
-from ..core.spec import Array, Shape
+from ..core.tensor.spec import Array, Shape
 from .differences import Yardstick
 from .recipe import PRECISIONS, Recipe
 

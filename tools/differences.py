@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.graph import Graph
 from ..core.net import Net
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 from ..cpu.detection import Detector
 from ..cpu.reduction import Softmax
 from .cases.model import difference

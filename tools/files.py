@@ -13,7 +13,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ..core.errors import FormatError, UsageError
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 
 ARRAY_SUFFIXES = (".npy", ".npz")
 

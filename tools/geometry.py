@@ -7,7 +7,7 @@ from fractions import Fraction
 from ..core.errors import ShapeError, UsageError
 from ..core.graph import Graph
 from ..core.layer import Layer
-from ..core.spec import Spec
+from ..core.tensor.spec import Spec
 from .shapes import infer_specs
 
 TRIAL_SIZES = range(256, 384)

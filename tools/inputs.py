@@ -9,7 +9,7 @@ from typing_extensions import Self
 
 from ..core.errors import ShapeError, UsageError
 from ..core.graph import Graph
-from ..core.spec import Array, Shape, Spec
+from ..core.tensor.spec import Array, Shape, Spec
 from .files import ARRAY_SUFFIXES, read_arrays
 from .pictures import WHITE, Picture, read_picture, resized
 from .shapes import infer_specs

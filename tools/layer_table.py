@@ -2,8 +2,8 @@
 
 import sys
 
+from ..core.formats.params import Param
 from ..core.operator import Operator
-from ..core.params import Param
 from ..core.registry import LAYERS, TYPE_INDEXES
 from .cases import all_cases
 from .coverage import runs_on_vulkan

@@ -13,9 +13,9 @@ import click
 
 from ..core import limits
 from ..core.errors import UsageError
-from ..core.layout import MAX_RANK
 from ..core.option import Option
-from ..core.spec import Shape
+from ..core.tensor.layout import MAX_RANK
+from ..core.tensor.spec import Shape
 from ..loading import find_param
 from .inputs import CHANNEL_ORDERS, Conversion
 from .pictures import WHITE

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from ..core.errors import FormatError, UsageError
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 from .files import whole_file
 
 WHITE = 255

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.errors import Error, LimitError, ModelWarning, ShapeError, UsageError, warn
-from ..core.mat import NO_BATCH
 from ..core.net import Net
-from ..core.spec import Array
+from ..core.tensor.mat import NO_BATCH
+from ..core.tensor.spec import Array
 from .files import ARRAY_SUFFIXES
 from .inputs import CHANNEL_ORDERS, USUAL_ORDERS, Conversion, open_input, picture_input, read_input
 from .pictures import WHITE, Picture, read_picture, resized, to_bytes

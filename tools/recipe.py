@@ -11,8 +11,8 @@ from typing import Any
 from typing_extensions import Self
 
 from ..core.errors import MissingFileError, UsageError
+from ..core.formats.random_weights import RandomModelBin
 from ..core.net import Net
-from ..core.random_weights import RandomModelBin
 from ..gpu.api import create_gpu_instance
 from ..gpu.compiler import find_compiler
 from ..loading import load

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from ..core.graph import Graph
-from ..core.spec import Array, Spec
+from ..core.tensor.spec import Array, Spec
 
 
 def specs_of(samples: Mapping[int, Array]) -> dict[int, Spec]:

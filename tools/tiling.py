@@ -13,8 +13,8 @@ from ..core.errors import ModelWarning, ShapeError, UsageError, warn
 from ..core.graph import Graph
 from ..core.inference import describe
 from ..core.net import Net
-from ..core.spec import Array
 from ..core.stored import State, Stored
+from ..core.tensor.spec import Array
 from .geometry import Geometry, measure_geometry
 from .pictures import resized
 

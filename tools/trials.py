@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.option import Option
-from ..core.spec import Array, Spec
+from ..core.tensor.spec import Array, Spec
 from ..gpu.capabilities import Capabilities, DeviceClass
 from ..gpu.plan.planner import plan
 from ..gpu.target import Plan, Target

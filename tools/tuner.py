@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from ..core.errors import DeviceError, FallbackWarning
 from ..core.net import Net
-from ..core.spec import Array
+from ..core.tensor.spec import Array
 from ..gpu.profile import job_for
 from ..gpu.session import Timing, VulkanBackend
 from ..gpu.target import Choice

@@ -3,10 +3,10 @@
 import importlib
 from typing import Any
 
-from ..paramdict import Word
-from ..pixels import PixelType
+from ..formats.paramdict import Word
 from ..registry import LAYERS
 from ..stored import FORMAT_VERSION, PRIVATE_KINDS, find_kind
+from ..tensor.pixels import PixelType
 from .modules import PACKAGE
 from .weights import Remains
 

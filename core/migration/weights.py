@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..spec import Array
+from ..tensor.spec import Array
 
 Blocks = Iterator[Any]  # None stands for a block that the layer does not have
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from typing_extensions import Unpack
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu import activations as cpu
 from ...cpu.arithmetic import NATURAL_BASE, Exp, Log, Power, Unary, UnaryOp
 from ...cpu.elementwise import Pointwise

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ...core.spec import Array, Shape
+from ...core.tensor.spec import Array, Shape
 from ...cpu.activations import PReLU
 from ...cpu.affine import BatchNorm, Bias, ChannelAffine, Scale
 from ...cpu.quantization import Dequantize, Quantize, Requantize

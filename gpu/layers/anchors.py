@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.anchors import PriorBox
 from ..plan.builder import Builder
 from ..plan.lowering import lowers

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.arithmetic import SWAPPED, Binary, BinaryOp, Eltwise, aligned
 from ..plan.builder import Builder
 from ..plan.lowering import lowers

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from math import prod
 
 from ...core.layer import Layer
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.values import Kernel, Pending, Rows, Value

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu import convolution as cpu
 from ...cpu.filter import Filter
 from ...cpu.windows import image_shape

@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 from math import prod
 
 from ...core.errors import ShaderError
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ..compiler import SHADER_FOLDER, find_compiler
 from ..plan import views
 from ..plan.builder import Builder

@@ -6,7 +6,7 @@ from operator import mul
 
 import numpy as np
 
-from ...core.spec import Array, Shape
+from ...core.tensor.spec import Array, Shape
 from ...cpu import deconvolution as cpu
 from ..plan import views
 from ..plan.builder import Builder

@@ -2,7 +2,7 @@
 
 from math import prod
 
-from ...core.spec import Array
+from ...core.tensor.spec import Array
 from ..plan.builder import Builder
 from ..plan.device_classes import MAX_LOOPS
 from ..plan.packing import pad_to

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.einsum import Einsum
 from ..plan.builder import Builder
 from ..plan.lowering import lowers

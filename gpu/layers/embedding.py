@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.embedding import Embed, RotaryEmbed
 from ..plan import views
 from ..plan.builder import Builder

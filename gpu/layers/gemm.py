@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.spec import Array, Shape
+from ...core.tensor.spec import Array, Shape
 from ..plan import views
 from ..plan.binding import storage_of
 from ..plan.builder import Builder

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.spec import Array, Shape
+from ...core.tensor.spec import Array, Shape
 from ...cpu.int8 import reciprocal
 from ..plan.builder import Builder
 from ..plan.values import Value

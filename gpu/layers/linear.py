@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ...core.spec import Array, Shape
+from ...core.tensor.spec import Array, Shape
 from ...cpu.int8 import reciprocal
 from ...cpu.linear import Gemm, InnerProduct, MatMul, matrix_shape
 from ..plan.builder import Builder

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from math import prod
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.normalization import (
     LRN,
     MVN,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from math import prod
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.patches import Fold, Unfold
 from ...cpu.windows import Pads, extent_of, image_shape, output_size
 from ..plan import views

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.layer import Layer
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.plumbing import CAST_DTYPES, Cast, CastType, DeepCopy, Input, Noop, Packing, Split
 from ...cpu.slicing import Crop
 from ..plan.builder import Builder

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.pooling import Pooling, Pooling1D, Pooling3D, PoolingND
 from ...cpu.windows import image_shape
 from ..plan.builder import Builder

@@ -8,7 +8,7 @@ from operator import mul
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ...core.spec import Array, Shape, Spec
+from ...core.tensor.spec import Array, Shape, Spec
 from ...cpu.movement import Rearrangement, like_first
 from ...cpu.rearranging import Diag, Flip, Permute, PixelShuffle, Reorg, ShuffleChannel, Tile, YoloV5Focus
 from ...cpu.reshaping import ExpandDims, Flatten, Reshape, Reshaping, Squeeze

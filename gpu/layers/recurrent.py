@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 
-from ...core.spec import Array, Shape
+from ...core.tensor.spec import Array, Shape
 from ...cpu.int8 import reciprocal
 from ...cpu.recurrent import GRU, LSTM, RNN, Direction, Recurrent
 from ..plan import views

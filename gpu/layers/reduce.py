@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import Enum
 from math import prod
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.values import Kernel, Operand, Pending, Rows, Value

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 from math import prod
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.regions import SPP, AlignVersion, Pool, PSROIPooling, RegionPooling, ROIAlign, ROIPooling
 from ..plan import views
 from ..plan.builder import Builder

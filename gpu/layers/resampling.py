@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from math import prod
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.resampling import GridSample, Interp, Resize, Sampling, Warp
 from ..plan import views
 from ..plan.builder import Builder

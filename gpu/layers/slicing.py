@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from math import prod
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.movement import resolve_axis
 from ...cpu.rearranging import ShuffleChannel
 from ...cpu.slicing import Concat, CopyTo, Crop, Region, Slice, extent

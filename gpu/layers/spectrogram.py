@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.spectrogram import InverseSpectrogram, Part, Power, ShortTimeTransform, Spectrogram
 from ..plan import views
 from ..plan.builder import Builder

@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from ...core.spec import Array, Shape
+from ...core.tensor.spec import Array, Shape
 from ...cpu.winograd_matrices import transforms
 from ..plan.builder import Builder
 from ..plan.values import Kernel, Pending, Rows, Value

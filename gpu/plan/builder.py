@@ -5,10 +5,10 @@ from math import prod
 
 import numpy as np
 
-from ...core.datareader import release_pages
+from ...core.formats.datareader import release_pages
 from ...core.graph import Graph
 from ...core.option import Option, narrowed
-from ...core.spec import Array, Shape
+from ...core.tensor.spec import Array, Shape
 from ..program import Constant, Dispatch, Format, Storage, View
 from ..target import Choice, Target
 from . import views

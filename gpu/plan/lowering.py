@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ..shader_layer import ShaderLayer
 from .builder import Builder
 from .values import Value

@@ -4,8 +4,8 @@ import weakref
 
 import numpy as np
 
-from ...core.datareader import release_pages
-from ...core.spec import Array
+from ...core.formats.datareader import release_pages
+from ...core.tensor.spec import Array
 from ...cpu.plumbing import to_bfloat16
 from ..program import Format
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.graph import Graph
 from ...core.registry import LAYERS
-from ...core.spec import Spec
+from ...core.tensor.spec import Spec
 from ..program import Format, Program, Storage, View
 from ..target import Plan, Target
 from . import views

@@ -3,7 +3,7 @@
 from functools import lru_cache
 from math import prod
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ..program import Access, Format, Storage, View
 from .source import Lanes, Port
 from .values import Operand, Rows

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ...core.spec import Array, Shape
+from ...core.tensor.spec import Array, Shape
 from ..program import Storage, View
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from math import prod
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ..program import Storage, View
 
 

@@ -4,7 +4,7 @@ import struct
 import warnings
 
 import vkncnn
-from vkncnn.core import paramfile
+from vkncnn.core.formats import paramfile
 
 AWKWARD_VALUES = [
     *["0", "1", "2", "3", "4", "5", "7", "-1", "-2", "-5", "-233", "-234", "233", "101", "1000"],

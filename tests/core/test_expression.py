@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from oracle import ncnn_outputs
 
 from vkncnn.core.errors import ParamError, ShapeError
-from vkncnn.core.expression import FUNCTIONS, MAX_DEPTH, Expression
-from vkncnn.core.spec import Spec
+from vkncnn.core.formats.expression import FUNCTIONS, MAX_DEPTH, Expression
+from vkncnn.core.tensor.spec import Spec
 from vkncnn.tools.cases.model import Model
 
 SPECS = [Spec((3, 4, 5), batch=2), Spec((7,))]

@@ -4,7 +4,7 @@ from nets import CHAIN, DENSE, DENSE_WEIGHTS, X, extracted, net_of
 
 import vkncnn
 from vkncnn.core.backend import BACKENDS
-from vkncnn.core.spec import Spec
+from vkncnn.core.tensor.spec import Spec
 from vkncnn.cpu.runner import NumpyBackend
 
 # A trunk and two heads, each with an inner blob

@@ -16,7 +16,7 @@ from nets import CHAIN, DENSE, DENSE_WEIGHTS, DENSE_Y, X, extracted, net_of, par
 
 import vkncnn
 from vkncnn.core.backend import BACKENDS
-from vkncnn.core.random_weights import RandomModelBin
+from vkncnn.core.formats.random_weights import RandomModelBin
 from vkncnn.gpu import api
 
 TWO_BY_TWO = "Input i 0 1 a\nInput j 0 1 b\nBinaryOp s 2 1 a b d 0=1\nSplit t 1 2 d d0 d1\nReLU r 1 1 d0 p"

@@ -10,7 +10,8 @@ from mutation import as_binary
 from nets import CHAIN, DENSE, DENSE_WEIGHTS, DENSE_Y, X, net_of, param_text, write_model
 
 import vkncnn
-from vkncnn.core import limits, paramfile
+from vkncnn.core import limits
+from vkncnn.core.formats import paramfile
 
 TEXT = param_text(DENSE)
 pytestmark = pytest.mark.filterwarnings("error")

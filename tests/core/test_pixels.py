@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import vkncnn
 from vkncnn import Mat
-from vkncnn.core.pixels import channel_orders
+from vkncnn.core.tensor.pixels import channel_orders
 
 PIXEL = Mat.PixelType
 TYPES = [name for name in PIXEL.__members__ if "MASK" not in name and "SHIFT" not in name]

@@ -10,9 +10,9 @@ import pytest
 from nets import BIAS, DENSE, DENSE_WEIGHTS, DENSE_Y, MATRIX, X, net_of, param_text, write_model
 
 import vkncnn
-from vkncnn.core import sources
-from vkncnn.core.datareader import release_pages
-from vkncnn.core.random_weights import RandomModelBin
+from vkncnn.core.formats import sources
+from vkncnn.core.formats.datareader import release_pages
+from vkncnn.core.formats.random_weights import RandomModelBin
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from vkncnn.core.formats.paramdict import ParamDict
+from vkncnn.core.formats.random_weights import RandomModelBin
 from vkncnn.core.option import Option
-from vkncnn.core.paramdict import ParamDict
-from vkncnn.core.random_weights import RandomModelBin
 from vkncnn.core.registry import create_layer
-from vkncnn.core.spec import Spec
+from vkncnn.core.tensor.spec import Spec
 
 
 def make(kind, outputs=1, **params):

@@ -8,7 +8,7 @@ from single_layer import image, make, run
 
 from vkncnn import Mat
 from vkncnn.core.errors import ModelWarning, ParamError, ShapeError
-from vkncnn.core.paramdict import ParamDict
+from vkncnn.core.formats.paramdict import ParamDict
 from vkncnn.core.registry import create_layer
 from vkncnn.cpu.padding import Border
 from vkncnn.cpu.plumbing import CastType

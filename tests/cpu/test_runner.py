@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import vkncnn
 from vkncnn.core.backend import Job
 from vkncnn.core.graph import Graph
-from vkncnn.core.spec import Spec
+from vkncnn.core.tensor.spec import Spec
 from vkncnn.cpu import convolution, threads
 from vkncnn.cpu.fusion import Fuser
 from vkncnn.cpu.runner import NumpyBackend

@@ -5,7 +5,7 @@ from math import prod
 
 import pytest
 
-from vkncnn.core.spec import Spec
+from vkncnn.core.tensor.spec import Spec
 from vkncnn.cpu.arithmetic import Binary, Combine
 from vkncnn.gpu.plan.builder import Builder
 from vkncnn.tools.cases.model import Model

@@ -18,7 +18,7 @@ from small_nets import (
 )
 
 import vkncnn
-from vkncnn.core.spec import Spec
+from vkncnn.core.tensor.spec import Spec
 from vkncnn.gpu import stages, testing, transfer
 from vkncnn.gpu.profile import job_for
 from vkncnn.gpu.tuning import load_tuning, save_tuning, tuning_path

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import vkncnn
-from vkncnn.core.spec import Spec
+from vkncnn.core.tensor.spec import Spec
 from vkncnn.gpu import layers as _lowerings  # noqa: F401
 from vkncnn.gpu.capabilities import Capabilities
 from vkncnn.gpu.plan.planner import plan

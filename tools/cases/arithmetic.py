@@ -1,6 +1,6 @@
 """Arithmetic, with every form of ncnn's broadcasting."""
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...cpu.arithmetic import Binary, Combine, Unary
 from .case import Case, Input
 from .shapes import RANKS

@@ -1,6 +1,6 @@
 """Cases for MultiHeadAttention and SDPA."""
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from .case import Case, ParamValue
 from .linear import BLOCK_ROUNDING
 

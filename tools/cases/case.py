@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 
 ParamValue = int | float | str | Sequence[int] | Sequence[float]
 

@@ -3,7 +3,7 @@
 from math import prod
 from typing import Any
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from .case import Case, Input, ParamValue
 
 LEAKY_RELU: dict[str, Any] = {"activation_type": 2, "activation_params": [0.1]}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from .case import Case
 from .convolution import CLIP, LEAKY_RELU, filter_case
 

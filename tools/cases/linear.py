@@ -2,7 +2,7 @@
 
 from math import prod
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from .case import Case, ParamValue
 
 M, N, K = 7, 13, 11

@@ -9,13 +9,13 @@ import numpy as np
 from ... import Mat, Net
 from ...core.backend import Placement
 from ...core.errors import UsageError
+from ...core.formats.paramdict import ParamDict
+from ...core.formats.params import Param
+from ...core.formats.random_weights import RandomModelBin
 from ...core.layer import Layer
 from ...core.operator import Operator
-from ...core.paramdict import ParamDict
-from ...core.params import Param
-from ...core.random_weights import RandomModelBin
 from ...core.registry import create_layer
-from ...core.spec import Array, Shape
+from ...core.tensor.spec import Array, Shape
 from ..recipe import FP32
 from .case import Case, Input, ParamValue
 

@@ -1,6 +1,6 @@
 """Cases for the poolings."""
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from .case import Case
 
 # The same parameters are tried with both the maximum and the average.

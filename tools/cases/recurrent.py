@@ -1,6 +1,6 @@
 """Cases for RNN, LSTM and GRU."""
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from .case import Case
 
 GATES = {"RNN": 1, "LSTM": 4, "GRU": 3}

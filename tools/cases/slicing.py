@@ -1,6 +1,6 @@
 """Cutting and joining, along every axis of every rank."""
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from .case import Case, Input
 from .shapes import RANKS
 

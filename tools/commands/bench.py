@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from ...core.errors import Error, UsageError, warn
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...gpu.profile import profile
 from .. import options
 from ..benchmark import Benchmark, require_installed

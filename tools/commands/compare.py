@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from .. import options
 from ..console import format_shape, print_json, print_table, say
 from ..diagnosis import Diagnosis

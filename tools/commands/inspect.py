@@ -8,12 +8,12 @@ import click
 
 from ...core.backend import Placement
 from ...core.errors import ModelWarning, ShapeError, warn
+from ...core.formats.modelbin import BlockType, ModelBinFromDataReader
+from ...core.formats.sources import open_weights
 from ...core.layer import Layer
-from ...core.modelbin import BlockType, ModelBinFromDataReader
 from ...core.net import Net
 from ...core.operator import Operator
-from ...core.sources import open_weights
-from ...core.spec import Array, Shape, Spec
+from ...core.tensor.spec import Array, Shape, Spec
 from ...gpu.session import VulkanBackend
 from .. import options
 from ..console import format_bytes, format_count, format_shape, print_json, print_table, say

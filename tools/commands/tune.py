@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ...core.spec import Shape
+from ...core.tensor.spec import Shape
 from ...gpu.tuning import save_tuning
 from .. import options
 from ..console import print_json, print_table, progress_bar, say

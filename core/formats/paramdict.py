@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .errors import ParamError, UsageError
-from .mat import Mat
+from ..errors import ParamError, UsageError
+from ..stored import State, Stored
+from ..tensor.mat import Mat
 from .params import Kind
-from .stored import State, Stored
 
 PARAM_COUNT = 32
 # As float bits, integers below this are denormals, which no converter means.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .errors import UsageError
-from .spec import Array
-from .stored import Stored
+from ..errors import UsageError
+from ..stored import Stored
+from ..tensor.spec import Array
 
 FIRST_READ_BYTES = 32 << 20
 

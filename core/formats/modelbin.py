@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from . import limits
+from .. import limits
+from ..errors import FormatError, ParamError, UsageError
+from ..stored import Stored
+from ..tensor.mat import Mat
+from ..tensor.spec import Array, Shape
 from .datareader import DataReader, release_pages
-from .errors import FormatError, ParamError, UsageError
-from .mat import Mat
-from .spec import Array, Shape
-from .stored import Stored
 
 TABLE_SIZE = 256
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from numpy.typing import DTypeLike
 
+from ..tensor.spec import Array, Shape
 from .modelbin import BlockType, ModelBin, ModelBinFromMatArray, checked_shape
-from .spec import Array, Shape
 
 
 class RecordingModelBin(ModelBin):

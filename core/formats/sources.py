@@ -11,9 +11,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO, Any
 
-from . import foreign, limits
+from .. import limits
+from ..errors import FileError, FormatError, MissingFileError, UsageError
+from . import foreign
 from .datareader import DataReader, DataReaderFromMemory, DataReaderFromStdio
-from .errors import FileError, FormatError, MissingFileError, UsageError
 
 MAP_ABOVE_BYTES = 32 << 20
 # A file system stamps writes with a coarse clock. Within one tick, a second write would go unnoticed.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from . import limits
+from .. import limits
+from ..errors import RankError, UsageError
 from .allocator import Allocator, allocate
-from .errors import RankError, UsageError
 from .spec import Array, Shape
 
 CHANNEL_ALIGNMENT = 16

@@ -7,8 +7,9 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from . import foreign, limits
-from .errors import Error, FormatError, LimitError, ParamError
+from .. import limits
+from ..errors import Error, FormatError, LimitError, ParamError
+from . import foreign
 from .paramdict import PARAM_COUNT, Number, ParamDict, Value, Word
 
 # A key of ARRAY_KEY - id announces an array with its length first; STRING_KEY - id, in a binary file, a string.

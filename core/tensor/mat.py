@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import MatIndexError, RankError, ShapeError, UsageError
+from ..stored import State, Stored
 from . import layout, pixels
 from .allocator import Allocator
-from .errors import MatIndexError, RankError, ShapeError, UsageError
 from .pixels import ROI, TARGET
 from .spec import Array, Shape
-from .stored import State, Stored
 
 NO_BATCH = 233  # ncnn's batch_index for an array that has no batch axis
 NOTHING = np.empty((1,), np.float32)

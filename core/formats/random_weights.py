@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..tensor.spec import Array, Shape
 from .modelbin import BlockType, ModelBin, Tag, checked_shape
-from .spec import Array, Shape
 
 INT8_MAX = 127
 

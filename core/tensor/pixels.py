@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from . import limits
+from .. import limits
+from ..errors import UsageError
+from ..stored import as_call
 from .allocator import Allocator
-from .errors import UsageError
 from .spec import Array
-from .stored import as_call
 
 SHIFT = 16
 RGB, BGR, GRAY, RGBA, BGRA = 1, 2, 3, 4, 5

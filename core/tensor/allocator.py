@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .errors import OutOfMemoryError, UsageError
+from ..errors import OutOfMemoryError, UsageError
+from ..stored import State, Stored
 from .spec import Array, Shape
-from .stored import State, Stored
 
 ALIGNMENT = 64
 

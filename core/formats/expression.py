@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .errors import ParamError, ShapeError
-from .spec import Spec
+from ..errors import ParamError, ShapeError
+from ..tensor.spec import Spec
 
 MAX_DEPTH = 64
 MAX_TOKENS = 4096

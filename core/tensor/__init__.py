@@ -1,0 +1,1 @@
+"""Mat, its memory and its pixels."""
