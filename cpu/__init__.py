@@ -1,7 +1,3 @@
-"""The numpy layers, one family a file. Importing this package registers them all."""
+"""The numpy back end: kernels, the layers that use them, and the runner."""
 
-import importlib
-import pkgutil
-
-for _module in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_module.name}")
+from . import layers as layers  # registers the built-in types

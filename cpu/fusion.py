@@ -18,17 +18,17 @@ from ..core.layer import Layer
 from ..core.option import Option
 from ..core.registry import LAYERS
 from ..core.tensor.spec import FLOAT32, Array, Spec
-from .affine import ChannelAffine
-from .convolution import ConvolutionND
-from .correlation import Band
-from .elementwise import Elementwise, Pointwise
-from .movement import allocate, resolve_axis
-from .padding import Border, Padding
-from .plumbing import Split
-from .rearranging import ShuffleChannel
-from .slicing import Concat
-from .threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
-from .windows import Pads, channels_first, channels_last
+from .kernels.correlation import Band
+from .kernels.threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
+from .kernels.windows import Pads, channels_first, channels_last
+from .layers.affine import ChannelAffine
+from .layers.convolution import ConvolutionND
+from .layers.elementwise import Elementwise, Pointwise
+from .layers.movement import allocate, resolve_axis
+from .layers.padding import Border, Padding
+from .layers.plumbing import Split
+from .layers.rearranging import ShuffleChannel
+from .layers.slicing import Concat
 
 MAX_REWRITTEN = 1024
 # A formula makes temporaries, which have to fit the cache too.

@@ -12,9 +12,9 @@ from ..core.errors import OutOfMemoryError
 from ..core.graph import Graph, describe
 from ..core.option import Option, narrowed
 from ..core.tensor.spec import Array, Spec
-from .dense import Dense
 from .fusion import Fuser, Step
-from .threads import BAND_VALUES, allow_threads, running
+from .kernels.dense import Dense
+from .kernels.threads import BAND_VALUES, allow_threads, running
 
 MAX_PLANS = 32
 # The largest block whose release still teaches glibc to keep freed memory.

@@ -1,7 +1,7 @@
 """Which layer types have a Vulkan form."""
 
 from ..core.registry import LAYERS
-from ..cpu.plumbing import MemoryData
+from ..cpu.layers.plumbing import MemoryData
 from ..gpu import layers as _lowerings  # noqa: F401  (fills LOWERINGS)
 from ..gpu.plan.lowering import LOWERINGS
 

@@ -8,8 +8,8 @@ import numpy as np
 from ..core.graph import Graph
 from ..core.net import Net
 from ..core.tensor.spec import Array
-from ..cpu.detection import Detector
-from ..cpu.reduction import Softmax
+from ..cpu.layers.detection import Detector
+from ..cpu.layers.reduction import Softmax
 from .cases.model import difference
 
 # Rounding ties spread through a quantized model.

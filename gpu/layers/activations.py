@@ -6,11 +6,11 @@ from typing import Any
 from typing_extensions import Unpack
 
 from ...core.tensor.spec import Shape
-from ...cpu import activations as cpu
-from ...cpu.arithmetic import NATURAL_BASE, Exp, Log, Power, Unary, UnaryOp
-from ...cpu.elementwise import Pointwise
-from ...cpu.movement import resolve_axis
-from ...cpu.plumbing import Dropout
+from ...cpu.layers import activations as cpu
+from ...cpu.layers.arithmetic import NATURAL_BASE, Exp, Log, Power, Unary, UnaryOp
+from ...cpu.layers.elementwise import Pointwise
+from ...cpu.layers.movement import resolve_axis
+from ...cpu.layers.plumbing import Dropout
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from ...core.tensor.spec import Array, Shape
-from ...cpu.activations import PReLU
-from ...cpu.affine import BatchNorm, Bias, ChannelAffine, Scale
-from ...cpu.quantization import Dequantize, Quantize, Requantize
+from ...cpu.layers.activations import PReLU
+from ...cpu.layers.affine import BatchNorm, Bias, ChannelAffine, Scale
+from ...cpu.layers.quantization import Dequantize, Quantize, Requantize
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Value

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...core.tensor.spec import Shape
-from ...cpu.anchors import PriorBox
+from ...cpu.layers.anchors import PriorBox
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Known, Value

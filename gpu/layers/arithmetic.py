@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ...core.tensor.spec import Shape
-from ...cpu.arithmetic import SWAPPED, Binary, BinaryOp, Eltwise, aligned
+from ...cpu.layers.arithmetic import SWAPPED, Binary, BinaryOp, Eltwise, aligned
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Value

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from math import prod
 
 from ...core.tensor.spec import Shape
-from ...cpu.attention import SDPA, MultiHeadAttention
-from ...cpu.dense import Dense
+from ...cpu.kernels.dense import Dense
+from ...cpu.layers.attention import SDPA, MultiHeadAttention
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers

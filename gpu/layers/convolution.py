@@ -7,9 +7,9 @@ from typing import TypeVar
 import numpy as np
 
 from ...core.tensor.spec import Shape
-from ...cpu import convolution as cpu
-from ...cpu.filter import Filter
-from ...cpu.windows import image_shape
+from ...cpu.kernels.windows import image_shape
+from ...cpu.layers import convolution as cpu
+from ...cpu.layers.filter import Filter
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Pending, Rows, Unsupported, Value

@@ -7,7 +7,7 @@ from operator import mul
 import numpy as np
 
 from ...core.tensor.spec import Array, Shape
-from ...cpu import deconvolution as cpu
+from ...cpu.layers import deconvolution as cpu
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers

@@ -5,7 +5,7 @@ from math import prod
 from typing import NamedTuple
 
 from ...core.tensor.spec import Shape
-from ...cpu.einsum import Einsum
+from ...cpu.layers.einsum import Einsum
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Value

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.tensor.spec import Array, Shape
-from ...cpu.int8 import reciprocal
+from ...cpu.kernels.int8 import reciprocal
 from ..plan.builder import Builder
 from ..plan.values import Value
 from .reduce import Fold, exact, reduced

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from ...core.tensor.spec import Array, Shape
-from ...cpu.int8 import reciprocal
-from ...cpu.linear import Gemm, InnerProduct, MatMul, matrix_shape
+from ...cpu.kernels.int8 import reciprocal
+from ...cpu.layers.linear import Gemm, InnerProduct, MatMul, matrix_shape
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Unsupported, Value

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from math import prod
 
 from ...core.tensor.spec import Shape
-from ...cpu.normalization import (
+from ...cpu.kernels.windows import image_shape
+from ...cpu.layers.normalization import (
     LRN,
     MVN,
     AffineNorm,
@@ -16,8 +17,7 @@ from ...cpu.normalization import (
     Region,
     RMSNorm,
 )
-from ...cpu.reduction import spatial_axes
-from ...cpu.windows import image_shape
+from ...cpu.layers.reduction import spatial_axes
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.device_classes import MAX_LOOPS

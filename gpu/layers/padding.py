@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...core.tensor.spec import Shape
-from ...cpu.padding import Border, Padding
+from ...cpu.layers.padding import Border, Padding
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers

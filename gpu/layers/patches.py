@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from math import prod
 
 from ...core.tensor.spec import Shape
-from ...cpu.patches import Fold, Unfold
-from ...cpu.windows import Pads, extent_of, image_shape, output_size
+from ...cpu.kernels.windows import Pads, extent_of, image_shape, output_size
+from ...cpu.layers.patches import Fold, Unfold
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.device_classes import MAX_LOOPS

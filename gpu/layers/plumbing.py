@@ -7,8 +7,8 @@ import numpy as np
 
 from ...core.layer import Layer
 from ...core.tensor.spec import Shape
-from ...cpu.plumbing import CAST_DTYPES, Cast, CastType, DeepCopy, Input, Noop, Packing, Split
-from ...cpu.slicing import Crop
+from ...cpu.layers.plumbing import CAST_DTYPES, Cast, CastType, DeepCopy, Input, Noop, Packing, Split
+from ...cpu.layers.slicing import Crop
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Pending, Unsupported, Value

@@ -5,8 +5,8 @@ from math import prod
 from typing import NamedTuple
 
 from ...core.tensor.spec import Shape
-from ...cpu.pooling import Pooling, Pooling1D, Pooling3D, PoolingND
-from ...cpu.windows import image_shape
+from ...cpu.kernels.windows import image_shape
+from ...cpu.layers.pooling import Pooling, Pooling1D, Pooling3D, PoolingND
 from ..plan.builder import Builder
 from ..plan.device_classes import MAX_LOOPS
 from ..plan.lowering import lowers

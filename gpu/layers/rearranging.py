@@ -9,9 +9,9 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ...core.tensor.spec import Array, Shape, Spec
-from ...cpu.movement import Rearrangement, like_first
-from ...cpu.rearranging import Diag, Flip, Permute, PixelShuffle, Reorg, ShuffleChannel, Tile, YoloV5Focus
-from ...cpu.reshaping import ExpandDims, Flatten, Reshape, Reshaping, Squeeze
+from ...cpu.layers.movement import Rearrangement, like_first
+from ...cpu.layers.rearranging import Diag, Flip, Permute, PixelShuffle, Reorg, ShuffleChannel, Tile, YoloV5Focus
+from ...cpu.layers.reshaping import ExpandDims, Flatten, Reshape, Reshaping, Squeeze
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers

@@ -6,8 +6,8 @@ from math import prod
 import numpy as np
 
 from ...core.tensor.spec import Array, Shape
-from ...cpu.int8 import reciprocal
-from ...cpu.recurrent import GRU, LSTM, RNN, Direction, Recurrent
+from ...cpu.kernels.int8 import reciprocal
+from ...cpu.layers.recurrent import GRU, LSTM, RNN, Direction, Recurrent
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.device_classes import MAX_LOOPS

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from math import prod
 
 from ...core.tensor.spec import Shape
-from ...cpu.reduction import ArgMax, CumulativeSum, Reduce, Reduction, Softmax, StatisticsPooling, spatial_axes
+from ...cpu.layers.reduction import ArgMax, CumulativeSum, Reduce, Reduction, Softmax, StatisticsPooling, spatial_axes
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.device_classes import MAX_LOOPS

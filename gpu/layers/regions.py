@@ -5,7 +5,7 @@ from enum import IntEnum
 from math import prod
 
 from ...core.tensor.spec import Shape
-from ...cpu.regions import SPP, AlignVersion, Pool, PSROIPooling, RegionPooling, ROIAlign, ROIPooling
+from ...cpu.layers.regions import SPP, AlignVersion, Pool, PSROIPooling, RegionPooling, ROIAlign, ROIPooling
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.device_classes import MAX_LOOPS

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from math import prod
 
 from ...core.tensor.spec import Shape
-from ...cpu.resampling import GridSample, Interp, Resize, Sampling, Warp
+from ...cpu.layers.resampling import GridSample, Interp, Resize, Sampling, Warp
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from math import prod
 
 from ...core.tensor.spec import Shape
-from ...cpu.movement import resolve_axis
-from ...cpu.rearranging import ShuffleChannel
-from ...cpu.slicing import Concat, CopyTo, Crop, Region, Slice, extent
+from ...cpu.layers.movement import resolve_axis
+from ...cpu.layers.rearranging import ShuffleChannel
+from ...cpu.layers.slicing import Concat, CopyTo, Crop, Region, Slice, extent
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers

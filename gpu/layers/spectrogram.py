@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...core.tensor.spec import Shape
-from ...cpu.spectrogram import InverseSpectrogram, Part, Power, ShortTimeTransform, Spectrogram
+from ...cpu.layers.spectrogram import InverseSpectrogram, Part, Power, ShortTimeTransform, Spectrogram
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers

@@ -5,7 +5,7 @@ from math import prod
 from typing import NamedTuple
 
 from ...core.tensor.spec import Shape
-from ...cpu.filter import Filter
+from ...cpu.layers.filter import Filter
 from ..program import View
 
 

@@ -9,7 +9,7 @@ from math import prod
 import numpy as np
 
 from ...core.tensor.spec import Array, Shape
-from ...cpu.winograd_matrices import transforms
+from ...cpu.kernels.winograd_matrices import transforms
 from ..plan.builder import Builder
 from ..plan.values import Kernel, Pending, Rows, Value
 from ..plan.views import ceil_div, quads_of

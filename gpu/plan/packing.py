@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.formats.datareader import release_pages
 from ...core.tensor.spec import Array
-from ...cpu.plumbing import to_bfloat16
+from ...cpu.layers.plumbing import to_bfloat16
 from ..program import Format
 
 FP16_MAX = 65504.0

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vkncnn
-from vkncnn.cpu import correlation, panels, threads, winograd
+from vkncnn.cpu.kernels import correlation, panels, threads, winograd
 from vkncnn.tools.cases import Case
 from vkncnn.tools.cases.convolution import conv
 from vkncnn.tools.cases.deconvolution import deconv

@@ -8,9 +8,9 @@ from single_layer import image, make, run
 
 from vkncnn.core.errors import ParamError, ShapeError
 from vkncnn.core.registry import LAYERS
-from vkncnn.cpu.activations import fused_activation
-from vkncnn.cpu.arithmetic import Binary
-from vkncnn.cpu.elementwise import BLOCK, Elementwise
+from vkncnn.cpu.layers.activations import fused_activation
+from vkncnn.cpu.layers.arithmetic import Binary
+from vkncnn.cpu.layers.elementwise import BLOCK, Elementwise
 from vkncnn.tools.cases import all_cases
 from vkncnn.tools.cases.model import Model
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import vkncnn
-from vkncnn.cpu.int8 import quantize
+from vkncnn.cpu.kernels.int8 import quantize
 from vkncnn.tools.cases import Case
 from vkncnn.tools.cases.linear import einsum, gemm, inner_product
 from vkncnn.tools.cases.model import Model

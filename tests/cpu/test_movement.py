@@ -10,8 +10,8 @@ from vkncnn import Mat
 from vkncnn.core.errors import ModelWarning, ParamError, ShapeError
 from vkncnn.core.formats.paramdict import ParamDict
 from vkncnn.core.registry import create_layer
-from vkncnn.cpu.padding import Border
-from vkncnn.cpu.plumbing import CastType
+from vkncnn.cpu.layers.padding import Border
+from vkncnn.cpu.layers.plumbing import CastType
 
 sizes = st.integers(1, 5)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from oracle import ncnn_outputs
 
 import vkncnn
-from vkncnn.cpu import pooling
+from vkncnn.cpu.layers import pooling
 from vkncnn.tools.cases import Case, Input
 from vkncnn.tools.cases.model import Model, difference
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vkncnn
-from vkncnn.cpu.reduction import Reduce
+from vkncnn.cpu.layers.reduction import Reduce
 
 
 def test_argmax_gives_flat_indexes_best_first():

@@ -4,7 +4,7 @@ from given import counting, difference_from_ncnn, noise, output_of
 from numpy.testing import assert_array_equal
 
 import vkncnn
-from vkncnn.cpu.regions import AlignVersion, Pool
+from vkncnn.cpu.layers.regions import AlignVersion, Pool
 
 BINS = {"pooled_width": 3, "pooled_height": 2}
 

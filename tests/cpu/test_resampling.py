@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vkncnn
-from vkncnn.cpu.resampling import Resize
+from vkncnn.cpu.layers.resampling import Resize
 
 METHODS = st.sampled_from([Resize.NEAREST, Resize.BILINEAR, Resize.BICUBIC])
 SCALES = st.sampled_from([1 / 3, 0.5, 0.7, 1.0, 1.1, 1.5, 2.0, 2.9767, 3.0, 7.0])

@@ -13,8 +13,9 @@ import vkncnn
 from vkncnn.core.backend import Job
 from vkncnn.core.graph import Graph
 from vkncnn.core.tensor.spec import Spec
-from vkncnn.cpu import convolution, threads
 from vkncnn.cpu.fusion import Fuser
+from vkncnn.cpu.kernels import threads
+from vkncnn.cpu.layers import convolution
 from vkncnn.cpu.runner import NumpyBackend
 from vkncnn.tools.cases.convolution import conv
 from vkncnn.tools.cases.model import Model, difference
@@ -76,7 +77,7 @@ def one_by_one(graph, known):
 @pytest.mark.parametrize(("layers", "step_count"), CHAINS)
 def test_any_blob_of_a_fused_chain_can_be_extracted_or_fed(monkeypatch, layers, step_count):
     monkeypatch.setattr(threads, "FLOPS_A_THREAD", 100)
-    monkeypatch.setattr("vkncnn.cpu.correlation.Method.least_pixels", 1)
+    monkeypatch.setattr("vkncnn.cpu.kernels.correlation.Method.least_pixels", 1)
     model = chained(layers, batch=2)
     graph, known = graph_of(model), {0: model.inputs["blob0"]}
     backend, expected, last = NumpyBackend(graph), one_by_one(graph, known), len(graph.blobs) - 1

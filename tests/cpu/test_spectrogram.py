@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import vkncnn
-from vkncnn.cpu.spectrogram import Part, Scaling, Taper
+from vkncnn.cpu.layers.spectrogram import Part, Scaling, Taper
 
 
 @given(st.integers(4, 33), st.sampled_from(Taper), st.sampled_from(Scaling), st.booleans())

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from vkncnn.cpu.activations import Sigmoid
+from vkncnn.cpu.layers.activations import Sigmoid
 from vkncnn.gpu.capabilities import Capabilities
 from vkncnn.gpu.layers.activations import FORMULAS
 from vkncnn.gpu.plan.lowering import LOWERINGS

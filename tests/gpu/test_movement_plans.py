@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from vkncnn.cpu.arithmetic import Binary, Unary
+from vkncnn.cpu.layers.arithmetic import Binary, Unary
 from vkncnn.gpu.capabilities import Capabilities
 from vkncnn.tools.cases.model import Model
 from vkncnn.tools.trials import MODES, planned

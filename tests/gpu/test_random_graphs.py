@@ -6,7 +6,7 @@ from math import prod
 import pytest
 
 from vkncnn.core.tensor.spec import Spec
-from vkncnn.cpu.arithmetic import Binary, Combine
+from vkncnn.cpu.layers.arithmetic import Binary, Combine
 from vkncnn.gpu.plan.builder import Builder
 from vkncnn.tools.cases.model import Model
 from vkncnn.tools.trials import MODES

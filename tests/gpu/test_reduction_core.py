@@ -8,7 +8,7 @@ from given import model_of, noise
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from vkncnn.cpu.reduction import Reduce
+from vkncnn.cpu.layers.reduction import Reduce
 from vkncnn.gpu.capabilities import Capabilities
 from vkncnn.tools.cases.case import Case, Input
 from vkncnn.tools.cases.model import Model

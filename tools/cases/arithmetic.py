@@ -1,7 +1,7 @@
 """Arithmetic, with every form of ncnn's broadcasting."""
 
 from ...core.tensor.spec import Shape
-from ...cpu.arithmetic import Binary, Combine, Unary
+from ...cpu.layers.arithmetic import Binary, Combine, Unary
 from .case import Case, Input
 from .shapes import RANKS
 

@@ -1,6 +1,6 @@
 """Prior boxes, and the layers that decode and filter boxes."""
 
-from ...cpu.anchors import AUTO
+from ...cpu.layers.anchors import AUTO
 from .case import Case, Input, ParamValue
 
 FROM_IMAGE: dict[str, ParamValue] = {"image_width": AUTO, "image_height": AUTO, "offset": 0.5}

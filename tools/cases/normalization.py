@@ -1,6 +1,6 @@
 """The norms."""
 
-from ...cpu.normalization import EpsMode, Region
+from ...cpu.layers.normalization import EpsMode, Region
 from .case import Case, Input
 
 LAST_AXES = [((37,), 37), ((5, 24), 24), ((3, 5, 7), 7), ((3, 5, 7), 35)] + [((2, 3, 4, 5), n) for n in (5, 20, 60)]

@@ -1,6 +1,6 @@
 """Borders of every kind on every rank."""
 
-from ...cpu.padding import Border
+from ...cpu.layers.padding import Border
 from .case import Case, Input
 from .shapes import RANKS
 

@@ -1,6 +1,6 @@
 """Fold and Unfold."""
 
-from ...cpu.filter import SAME_LOWER, SAME_UPPER
+from ...cpu.layers.filter import SAME_LOWER, SAME_UPPER
 from .case import Case
 
 UNEVEN = {"kernel_w": 3, "kernel_h": 2, "dilation_w": 2, "dilation_h": 3, "stride_w": 1, "stride_h": 2}

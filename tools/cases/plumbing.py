@@ -1,7 +1,7 @@
 """The layers that bring blobs in, hand them on or cast them."""
 
-from ...cpu.plumbing import CastType
-from ...cpu.windows import AXIS_NAMES
+from ...cpu.kernels.windows import AXIS_NAMES
+from ...cpu.layers.plumbing import CastType
 from .case import Case, Input
 from .shapes import RANKS
 

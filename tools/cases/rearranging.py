@@ -1,6 +1,6 @@
 """Values in another order."""
 
-from ...cpu.rearranging import AXIS_ORDERS
+from ...cpu.layers.rearranging import AXIS_ORDERS
 from .case import Case
 from .shapes import RANKS
 

@@ -2,7 +2,7 @@
 
 from itertools import combinations
 
-from ...cpu.reduction import Reduce
+from ...cpu.layers.reduction import Reduce
 from .case import Case, Input
 
 SHAPES = [(37,), (7, 13), (6, 5, 9), (5, 3, 4, 7)]

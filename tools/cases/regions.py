@@ -1,6 +1,6 @@
 """Pooling of a region into bins."""
 
-from ...cpu.regions import AlignVersion, Pool
+from ...cpu.layers.regions import AlignVersion, Pool
 from .case import Case, Input
 from .reduction import NOT_IN_WHEEL
 

@@ -1,6 +1,6 @@
 """Resizing and sampling."""
 
-from ...cpu.resampling import Outside, Resize, Sampling
+from ...cpu.layers.resampling import Outside, Resize, Sampling
 from .case import Case, Input
 
 METHODS = (Resize.NEAREST, Resize.BILINEAR, Resize.BICUBIC)

@@ -1,6 +1,6 @@
 """New shapes for the same values."""
 
-from ...cpu.windows import AXIS_NAMES
+from ...cpu.kernels.windows import AXIS_NAMES
 from .case import Case, Input
 from .shapes import RANKS
 

@@ -1,7 +1,7 @@
 """The short-time Fourier transform and its inverse."""
 
-from ...cpu.padding import Border
-from ...cpu.spectrogram import Part, Power, Scaling, Taper
+from ...cpu.layers.padding import Border
+from ...cpu.layers.spectrogram import Part, Power, Scaling, Taper
 from .case import Case
 
 LONG = {"n_fft": 4098, "center": 0}

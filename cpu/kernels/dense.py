@@ -1,0 +1,131 @@
+"""A matrix of weights in any of ncnn's encodings, shared by the linear, attention and recurrent layers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.errors import FormatError, ParamError
+from ...core.formats.datareader import release_pages
+from ...core.formats.modelbin import ModelBin
+from ...core.tensor.spec import Array, Shape
+from .int8 import quantize, quantize_dynamically, reciprocal
+from .panels import Panels
+from .threads import matmul
+
+# For fewer rows, a second layout of the weights is not worth its memory.
+LEAST_ROWS_FOR_PANELS = 8
+
+
+def float_weights(mb: ModelBin, shape: Shape) -> Array:
+    """Read a block that has no scales to go with it."""
+    weight = mb.weights(shape)
+    if weight.dtype == np.int8:
+        raise FormatError("its weights are int8, but its parameters declare no quantization")
+    return weight
+
+
+def int8_weights(weight: Array, scales: Array) -> Array:
+    """Quantize weights that the file holds as floats. `scales` has one value for each index of the first axis."""
+    if weight.dtype == np.int8:
+        return weight
+    return quantize(weight, scales.reshape(-1, *(1,) * (weight.ndim - 1))).astype(np.int8)
+
+
+def for_blas(x: Array) -> Array:
+    """Copy a stack of matrices unless their rows or their columns are contiguous and apart, as BLAS needs."""
+    (rows, columns), (down, across), size = x.shape[-2:], x.strides[-2:], x.itemsize
+    if (across == size and down >= columns * size) or (down == size and across >= rows * size):
+        return x
+    return np.ascontiguousarray(x)
+
+
+class BlockRounding(NamedTuple):
+    """What 8-bit block weights do to their input: scale it, and round each block of a row to 255 levels."""
+
+    block: int
+    input_scales: Array | None
+
+    def __call__(self, x: Array) -> Array:
+        rows, columns = x.shape
+        blocks = np.zeros((rows, -(-columns // self.block) * self.block), np.float32)
+        blocks[:, :columns] = x if self.input_scales is None else x * self.input_scales
+        whole, scales = quantize_dynamically(blocks.reshape(rows, -1, self.block), -1)
+        return (whole / scales).reshape(rows, -1)[:, :columns]
+
+
+class BlockFormat(NamedTuple):
+    """Block quantization: rows of packed integers, with a scale for each block of a row."""
+
+    bits: int
+    block: int
+    has_input_scales: bool
+
+    @classmethod
+    def of(cls, quantize_term: int) -> "BlockFormat | None":
+        """Decode a term's three digits. Return None for no quantization and for plain int8."""
+        bits, scaled, block = quantize_term // 100, quantize_term // 10 % 10, quantize_term % 10
+        if bits in (4, 6, 8) and scaled <= 1 and block <= 2:
+            return cls(bits, 32 << block, bool(scaled))
+        if quantize_term >= 400 or quantize_term in (4, 5, 6):
+            raise ParamError(f"quantize_term (id 18) is {quantize_term}, which is no known format")
+        return None
+
+    def read_packed(self, mb: ModelBin, rows: int, columns: int) -> Array:
+        return mb.raw((rows, -(-columns * self.bits // 8)), np.uint8)
+
+    def read_scales(self, mb: ModelBin, rows: int, columns: int) -> Array:
+        return mb.scales(rows * -(-columns // self.block)).reshape(rows, -1)
+
+    def decoded(self, packed: Array, columns: int, scales: Array, input_scales: Array | None) -> "Dense":
+        """Return the matrix in float32. Values are two's complement, packed from the lowest bit up."""
+        first_byte, shift = np.divmod(np.arange(columns) * self.bits, 8)
+        pairs = packed[:, first_byte] | packed.take(first_byte + 1, axis=1, mode="clip").astype(np.uint16) << 8
+        at_top = pairs << (16 - self.bits - shift).astype(np.uint16)
+        weight = (at_top.view(np.int16) >> 16 - self.bits) * reciprocal(scales).repeat(self.block, axis=1)[:, :columns]
+        if self.bits == 8:
+            return Dense(weight, rounding=BlockRounding(self.block, input_scales))
+        return Dense(weight if input_scales is None else weight * input_scales)
+
+
+@dataclass(eq=False)
+class Dense:
+    """y = x @ weight.T + bias. With `scales` the weights are int8, and stand for weight / scales."""
+
+    weight: Array  # (outputs, inputs)
+    bias: Array | None = None
+    scales: Array | None = None  # (outputs,)
+    rounding: BlockRounding | None = None
+
+    @cached_property
+    def panels(self) -> Panels:
+        panels = Panels(self.weight.T[np.newaxis])
+        release_pages(self.weight)
+        return panels
+
+    def part(self, index: int, count: int) -> "Dense":
+        """Return one of `count` equal shares of the outputs."""
+        rows = slice(index * len(self.weight) // count, (index + 1) * len(self.weight) // count)
+        bias, scales = (None if vector is None else vector[rows] for vector in (self.bias, self.scales))
+        return Dense(self.weight[rows], bias, scales)
+
+    def product(self, x: Array, x_scales: Array | None = None) -> Array:
+        """Return the result for rows (..., inputs). If the weights are int8, `x` is already scaled by `x_scales`."""
+        rows = for_blas(x.reshape(-1, x.shape[-1]))
+        if len(rows) < LEAST_ROWS_FOR_PANELS and self.weight.dtype == np.float32:
+            y = matmul(rows, self.weight.T)
+        else:
+            y = self.panels.multiply(rows[np.newaxis])
+        y = y.reshape(*x.shape[:-1], -1)
+        if self.scales is not None and x_scales is not None:
+            y *= reciprocal(self.scales * x_scales)
+        if self.bias is not None:
+            y += self.bias
+        return y
+
+    def __call__(self, x: Array, scale_axis: int | tuple[int, ...] = -1) -> Array:
+        """Return the result. For int8 weights, `x` is quantized by its largest value along `scale_axis`."""
+        if self.scales is not None:
+            return self.product(*quantize_dynamically(x, scale_axis))
+        return self.product(self.rounding(x) if self.rounding else x)
