@@ -105,7 +105,7 @@ _LAZY_NAMES = {
         "get_gpu_info",
         "profile",
     ),
-    ".gpu.shader_layer": ("ShaderLayer",),
+    ".gpu.plan.shader_layer": ("ShaderLayer",),
     ".tools.tiling": ("Tiler",),
 }
 _LAZY_MODULES = {name: module for module, names in _LAZY_NAMES.items() for name in names}
@@ -198,7 +198,7 @@ def __dir__() -> list[str]:
 
 
 def _vulkan_backend(graph: Any, device: Any) -> _backend.Backend:
-    from .gpu.session import VulkanBackend
+    from .gpu.run.session import VulkanBackend
 
     return VulkanBackend(graph, device)
 

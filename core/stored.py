@@ -19,7 +19,7 @@ _PACKAGE = __name__.partition(".")[0]
 PRIVATE_KINDS = {
     "FunctionLayer": "core.function_layer",
     "FunctionCreator": "core.function_layer",
-    "DispatchTime": "gpu.profile",
+    "DispatchTime": "gpu.run.profile",
 }
 
 

@@ -1,6 +1,6 @@
 """The public GPU API. Importing it does not start Vulkan."""
 
-from .allocator import (
+from .device.allocator import (
     VkAllocator,
     VkBlobAllocator,
     VkBufferMemory,
@@ -9,8 +9,8 @@ from .allocator import (
     VkWeightAllocator,
     VkWeightStagingAllocator,
 )
-from .compute import VkCompute
-from .device import (
+from .device.compute import VkCompute
+from .device.device import (
     VulkanDevice,
     create_gpu_instance,
     destroy_gpu_instance,
@@ -19,10 +19,10 @@ from .device import (
     get_gpu_device,
     get_gpu_info,
 )
-from .info import GpuInfo
-from .pipeline import PipelineCache
-from .profile import Profile, profile
-from .vkmat import VkImageMat, VkMat
+from .device.info import GpuInfo
+from .device.pipeline import PipelineCache
+from .device.vkmat import VkImageMat, VkMat
+from .run.profile import Profile, profile
 
 __all__ = [
     "GpuInfo",

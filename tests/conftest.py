@@ -6,8 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import vkncnn
-from vkncnn.gpu import testing
-from vkncnn.gpu.compiler import find_compiler
+from vkncnn.gpu.device import testing
+from vkncnn.gpu.device.compiler import find_compiler
 
 # The same examples on every run, and no deadline: a busy machine must not fail a test.
 settings.register_profile(

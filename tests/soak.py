@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vkncnn.gpu.driver import vk
+from vkncnn.gpu.device.driver import vk
 from vkncnn.tools.cases.model import Model, difference
 
 MOST_GROWTH = 0.05

@@ -16,7 +16,7 @@ from typing import Any
 
 from ..core.errors import Error, UsageError, warn
 from ..core.tensor.spec import Array
-from ..gpu.disk_cache import cache_folder
+from ..gpu.device.disk_cache import cache_folder
 from . import stopwatch
 from .console import describe_error
 from .files import read_arrays, write_arrays

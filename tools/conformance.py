@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
 from ..core.errors import Error, FallbackWarning, PrecisionWarning
-from ..gpu.device import VulkanDevice, get_gpu_info
-from ..gpu.instance import has_validation_layer, validation_messages
-from ..gpu.session import VulkanBackend
-from ..gpu.switches import Switches
+from ..gpu.device.device import VulkanDevice, get_gpu_info
+from ..gpu.device.instance import has_validation_layer, validation_messages
+from ..gpu.device.switches import Switches
+from ..gpu.run.session import VulkanBackend
 from .cases import all_cases
 from .cases.model import Model, Run, difference
 from .trials import MODES, Coverage, Mode, Trial, Variant, build, schedule

@@ -14,7 +14,7 @@ from ..core.errors import MissingFileError, UsageError
 from ..core.formats.random_weights import RandomModelBin
 from ..core.net import Net
 from ..gpu.api import create_gpu_instance
-from ..gpu.compiler import find_compiler
+from ..gpu.device.compiler import find_compiler
 from ..loading import load
 
 FP32 = {"use_fp16_packed": False, "use_fp16_storage": False, "use_fp16_arithmetic": False, "use_bf16_storage": False}

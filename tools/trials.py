@@ -10,9 +10,9 @@ import numpy as np
 
 from ..core.option import Option
 from ..core.tensor.spec import Array, Spec
-from ..gpu.capabilities import Capabilities, DeviceClass
+from ..gpu.plan.capabilities import Capabilities, DeviceClass
 from ..gpu.plan.planner import plan
-from ..gpu.target import Plan, Target
+from ..gpu.plan.target import Plan, Target
 from .cases import Case, all_cases
 from .cases.model import Model
 from .coverage import runs_on_vulkan

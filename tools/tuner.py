@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 from ..core.errors import DeviceError, FallbackWarning
 from ..core.net import Net
 from ..core.tensor.spec import Array
-from ..gpu.profile import job_for
-from ..gpu.session import Timing, VulkanBackend
-from ..gpu.target import Choice
+from ..gpu.plan.target import Choice
+from ..gpu.run.profile import job_for
+from ..gpu.run.session import Timing, VulkanBackend
 from .differences import Yardstick
 from .recipe import Recipe
 from .shapes import specs_of

@@ -6,14 +6,14 @@ from math import prod
 from ...core.tensor.spec import Shape
 from ...cpu.kernels.dense import Dense
 from ...cpu.layers.attention import SDPA, MultiHeadAttention
+from ..kernels.gemm import linear, matmul
+from ..kernels.int8 import ROUNDS_BY_BLOCKS, dequantized, quantized_dynamically
+from ..kernels.reduce import exact
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
+from ..plan.program import View
 from ..plan.values import Unsupported, Value
-from ..program import View
-from .gemm import linear, matmul
-from .int8 import ROUNDS_BY_BLOCKS, dequantized, quantized_dynamically
-from .reduce import exact
 from .reduction import softmax
 
 SCORES_AT_ONCE = 1 << 22

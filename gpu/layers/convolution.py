@@ -10,16 +10,16 @@ from ...core.tensor.spec import Shape
 from ...cpu.kernels.windows import image_shape
 from ...cpu.layers import convolution as cpu
 from ...cpu.layers.filter import Filter
+from ..kernels.depthwise import depthwise
+from ..kernels.gemm import Product, RightOperand, bias_rows, blob_as_weights, multiply, packed_weights
+from ..kernels.int8 import dequantized, quantized_input
+from ..kernels.window import Window
+from ..kernels.winograd import winograd, winograd_tile
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
+from ..plan.program import Storage
 from ..plan.values import Pending, Rows, Unsupported, Value
-from ..program import Storage
 from .activations import activate
-from .depthwise import depthwise
-from .gemm import Product, RightOperand, bias_rows, blob_as_weights, multiply, packed_weights
-from .int8 import dequantized, quantized_input
-from .window import Window
-from .winograd import winograd, winograd_tile
 
 AnyFilter = TypeVar("AnyFilter", bound=Filter)
 

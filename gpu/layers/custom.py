@@ -7,14 +7,14 @@ from math import prod
 
 from ...core.errors import ShaderError
 from ...core.tensor.spec import Shape
-from ..compiler import SHADER_FOLDER, find_compiler
+from ..device.compiler import SHADER_FOLDER, find_compiler
 from ..plan import views
 from ..plan.builder import Builder
-from ..plan.device_classes import MAX_LOOPS
 from ..plan.lowering import lowers
+from ..plan.shader_layer import ShaderLayer
 from ..plan.source import SHARED_FILES
+from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Operand, Value
-from ..shader_layer import ShaderLayer
 
 COORDINATES = "int c, int d, int y, int x"
 

@@ -8,6 +8,9 @@ import numpy as np
 
 from ...core.tensor.spec import Array, Shape
 from ...cpu.layers import deconvolution as cpu
+from ..kernels.depthwise import depthwise
+from ..kernels.gemm import bias_rows, blob_as_weights, packed_weights
+from ..kernels.window import Window, three_axes
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
@@ -16,9 +19,6 @@ from ..plan.values import Kernel, Value
 from ..plan.views import ceil_div
 from .activations import activate
 from .convolution import implicit_gemm, with_shapes_of
-from .depthwise import depthwise
-from .gemm import bias_rows, blob_as_weights, packed_weights
-from .window import Window, three_axes
 
 
 @lowers(

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from ...core.tensor.spec import Shape
 from ...cpu.layers.einsum import Einsum
+from ..kernels.gemm import matmul
+from ..kernels.reduce import Fold, reduced
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
+from ..plan.program import View
 from ..plan.values import Value
-from ..program import View
-from .gemm import matmul
-from .reduce import Fold, reduced
 
 
 class Term(NamedTuple):

@@ -10,8 +10,8 @@ from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.packing import pad_to
+from ..plan.program import View
 from ..plan.values import Kernel, Operand, Value
-from ..program import View
 
 SINE_SIGNS = np.array([-1, 1], np.float32)
 

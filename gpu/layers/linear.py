@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from ...core.tensor.spec import Array, Shape
 from ...cpu.kernels.int8 import reciprocal
 from ...cpu.layers.linear import Gemm, InnerProduct, MatMul, matrix_shape
+from ..kernels.gemm import linear, matmul
+from ..kernels.int8 import ROUNDS_BY_BLOCKS, dequantized, quantized_dynamically, quantized_input
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Unsupported, Value
 from .activations import activate
-from .gemm import linear, matmul
-from .int8 import ROUNDS_BY_BLOCKS, dequantized, quantized_dynamically, quantized_input
 
 
 @lowers(InnerProduct)

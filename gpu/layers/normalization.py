@@ -18,13 +18,13 @@ from ...cpu.layers.normalization import (
     RMSNorm,
 )
 from ...cpu.layers.reduction import spatial_axes
+from ..kernels.reduce import SQUARED, SQUARED_DISTANCE, Fold, aligned, exact, mean, reduced, whole_lines
 from ..plan import views
 from ..plan.builder import Builder
-from ..plan.device_classes import MAX_LOOPS
 from ..plan.lowering import lowers
+from ..plan.program import View
+from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Rows, Unsupported, Value
-from ..program import View
-from .reduce import SQUARED, SQUARED_DISTANCE, Fold, aligned, exact, mean, reduced, whole_lines
 from .reduction import batched
 
 INVERSE_DEVIATION = "inversesqrt({0} + {1})"

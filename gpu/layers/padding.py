@@ -6,12 +6,12 @@ import numpy as np
 
 from ...core.tensor.spec import Shape
 from ...cpu.layers.padding import Border, Padding
+from ..kernels.channels import CHANNELS
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Kernel, Operand, Value
 from .affine import per_channel
-from .channels import CHANNELS
 
 AXES = 5
 

@@ -8,10 +8,10 @@ from ...cpu.kernels.windows import Pads, extent_of, image_shape, output_size
 from ...cpu.layers.patches import Fold, Unfold
 from ..plan import views
 from ..plan.builder import Builder
-from ..plan.device_classes import MAX_LOOPS
 from ..plan.lowering import lowers
+from ..plan.program import View
+from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Pending, Unsupported, Value
-from ..program import View
 from .padding import pad
 
 

@@ -9,10 +9,10 @@ from ...core.layer import Layer
 from ...core.tensor.spec import Shape
 from ...cpu.layers.plumbing import CAST_DTYPES, Cast, CastType, DeepCopy, Input, Noop, Packing, Split
 from ...cpu.layers.slicing import Crop
+from ..kernels.channels import CHANNELS, INTERLEAVE, JOIN, halves, readers
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Pending, Unsupported, Value
-from .channels import CHANNELS, INTERLEAVE, JOIN, halves, readers
 from .padding import pad
 
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 from ...core.tensor.spec import Shape
 from ...cpu.kernels.windows import image_shape
 from ...cpu.layers.pooling import Pooling, Pooling1D, Pooling3D, PoolingND
+from ..kernels.reduce import Fold, mean, reduced
 from ..plan.builder import Builder
-from ..plan.device_classes import MAX_LOOPS
 from ..plan.lowering import lowers
+from ..plan.program import Format, View
+from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Pending, Unsupported, Value
 from ..plan.views import ceil_div
-from ..program import Format, View
-from .reduce import Fold, mean, reduced
 
 CHANNELS = 1
 AXES = 3

@@ -12,12 +12,12 @@ from ...core.tensor.spec import Array, Shape, Spec
 from ...cpu.layers.movement import Rearrangement, like_first
 from ...cpu.layers.rearranging import Diag, Flip, Permute, PixelShuffle, Reorg, ShuffleChannel, Tile, YoloV5Focus
 from ...cpu.layers.reshaping import ExpandDims, Flatten, Reshape, Reshaping, Squeeze
+from ..kernels.channels import CHANNELS, JOIN, halves, interleaved, joined
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
+from ..plan.program import View
 from ..plan.values import Kernel, Rows, Value
-from ..program import View
-from .channels import CHANNELS, JOIN, halves, interleaved, joined
 
 # Its items have no size, so an array of any strides can be laid over it and still touch no memory.
 NOTHING = np.empty(1, np.dtype([]))

@@ -8,16 +8,16 @@ import numpy as np
 from ...core.tensor.spec import Array, Shape
 from ...cpu.kernels.int8 import reciprocal
 from ...cpu.layers.recurrent import GRU, LSTM, RNN, Direction, Recurrent
+from ..kernels.gemm import linear
+from ..kernels.int8 import dequantized, quantized_dynamically
 from ..plan import views
 from ..plan.builder import Builder
-from ..plan.device_classes import MAX_LOOPS
 from ..plan.lowering import lowers
 from ..plan.packing import pad_to
+from ..plan.program import Format, Storage, View
+from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Operand, Unsupported, Value
 from ..plan.views import ceil_div, quads_of
-from ..program import Format, Storage, View
-from .gemm import linear
-from .int8 import dequantized, quantized_dynamically
 
 QUAD_BYTES = 16
 SHARED_ARRAYS = 3

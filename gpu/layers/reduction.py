@@ -5,13 +5,13 @@ from math import prod
 
 from ...core.tensor.spec import Shape
 from ...cpu.layers.reduction import ArgMax, CumulativeSum, Reduce, Reduction, Softmax, StatisticsPooling, spatial_axes
+from ..kernels.reduce import SQUARED, SQUARED_DISTANCE, Fold, aligned, exact, mean, reduced, running_sum, whole_lines
 from ..plan import views
 from ..plan.builder import Builder
-from ..plan.device_classes import MAX_LOOPS
 from ..plan.lowering import lowers
+from ..plan.program import View
+from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Unsupported, Value
-from ..program import View
-from .reduce import SQUARED, SQUARED_DISTANCE, Fold, aligned, exact, mean, reduced, running_sum, whole_lines
 
 TOP_K_BLOCK = 256
 MOST_RANKS = MAX_LOOPS // TOP_K_BLOCK

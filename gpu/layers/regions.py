@@ -6,13 +6,13 @@ from math import prod
 
 from ...core.tensor.spec import Shape
 from ...cpu.layers.regions import SPP, AlignVersion, Pool, PSROIPooling, RegionPooling, ROIAlign, ROIPooling
+from ..kernels.reduce import Fold, mean, reduced
 from ..plan import views
 from ..plan.builder import Builder
-from ..plan.device_classes import MAX_LOOPS
 from ..plan.lowering import lowers
+from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Unsupported, Value
 from .padding import pad
-from .reduce import Fold, mean, reduced
 from .resampling import image_of
 
 # A bin has at most this many more samples near the image than the image has pixels, along one axis.

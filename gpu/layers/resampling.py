@@ -8,8 +8,8 @@ from ...cpu.layers.resampling import GridSample, Interp, Resize, Sampling, Warp
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
+from ..plan.program import View
 from ..plan.values import Kernel, Operand, Value
-from ..program import View
 
 RESIZE_TAPS = {Resize.NEAREST: 1, Resize.BILINEAR: 2, Resize.BICUBIC: 4}
 SAMPLING_TAPS = {Sampling.NEAREST: 1, Sampling.BILINEAR: 2, Sampling.BICUBIC: 4}

@@ -7,12 +7,12 @@ from ...core.tensor.spec import Shape
 from ...cpu.layers.movement import resolve_axis
 from ...cpu.layers.rearranging import ShuffleChannel
 from ...cpu.layers.slicing import Concat, CopyTo, Crop, Region, Slice, extent
+from ..kernels.channels import CHANNELS, channel_range, joined, readers
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
+from ..plan.program import View
 from ..plan.values import Known, Value
-from ..program import View
-from .channels import CHANNELS, channel_range, joined, readers
 from .rearranging import reshaped_like_first
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from ...core.tensor.spec import Shape
 from ...cpu.layers.spectrogram import InverseSpectrogram, Part, Power, ShortTimeTransform, Spectrogram
+from ..kernels.gemm import linear
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
+from ..plan.program import View
 from ..plan.values import Known, Unsupported, Value
-from ..program import View
-from .gemm import linear
 from .padding import pad
 from .patches import overlap_add
 

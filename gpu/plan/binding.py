@@ -6,11 +6,11 @@ from functools import lru_cache
 from math import prod
 from numbers import Integral
 
-from ..capabilities import Capabilities
-from ..program import Access, Binding, Dispatch, Storage, View
-from .device_classes import DEVICE_CLASSES, MAX_LOOPS
+from .capabilities import Capabilities
 from .ports import describe, numbered
+from .program import Access, Binding, Dispatch, Storage, View
 from .source import HALF_FORMATS, Interface, shader_for
+from .traits import DEVICE_CLASSES, MAX_LOOPS
 from .values import Kernel, Operand, Rows, Step, Unsupported
 from .views import ceil_div, quads_of, without
 

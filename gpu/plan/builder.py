@@ -9,13 +9,13 @@ from ...core.formats.datareader import release_pages
 from ...core.graph import Graph
 from ...core.option import Option, narrowed
 from ...core.tensor.spec import Array, Shape
-from ..program import Constant, Dispatch, Format, Storage, View
-from ..target import Choice, Target
 from . import views
 from .binding import bind, page_count, storage_of
-from .device_classes import DEVICE_CLASSES
 from .packing import encode, fits_half, pad_to
+from .program import Constant, Dispatch, Format, Storage, View
 from .source import HALF_FORMATS
+from .target import Choice, Target
+from .traits import DEVICE_CLASSES
 from .values import Kernel, Known, Pending, Rows, Step, Unsupported, Value
 
 MAX_STEPS = 16

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from ...core.tensor.spec import Shape
-from ..shader_layer import ShaderLayer
 from .builder import Builder
+from .shader_layer import ShaderLayer
 from .values import Value
 
 # (builder, layer, inputs, output shapes) -> outputs. Every shape starts with the batch.

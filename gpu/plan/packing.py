@@ -7,7 +7,7 @@ import numpy as np
 from ...core.formats.datareader import release_pages
 from ...core.tensor.spec import Array
 from ...cpu.layers.plumbing import to_bfloat16
-from ..program import Format
+from .program import Format
 
 FP16_MAX = 65504.0
 # Below this, the largest weights of a layer would lose digits to fp16's subnormals.

@@ -10,11 +10,11 @@ import numpy as np
 from ...core.graph import Graph
 from ...core.registry import LAYERS
 from ...core.tensor.spec import Spec
-from ..program import Format, Program, Storage, View
-from ..target import Plan, Target
 from . import views
 from .builder import Builder
 from .lowering import lowering_of
+from .program import Format, Program, Storage, View
+from .target import Plan, Target
 from .values import Known, Pending, Unsupported, Value
 
 

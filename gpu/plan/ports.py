@@ -4,7 +4,7 @@ from functools import lru_cache
 from math import prod
 
 from ...core.tensor.spec import Shape
-from ..program import Access, Format, Storage, View
+from .program import Access, Format, Storage, View
 from .source import Lanes, Port
 from .values import Operand, Rows
 from .views import ceil_div, collapsed, without

@@ -6,7 +6,7 @@ Kernels know nothing of formats, access or fusion. All of that is decided here.
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-from ..program import FIRST_OPERAND_BINDING, FLAGS_BINDING, SIZES_BINDING, Access, Format, Shader
+from .program import FIRST_OPERAND_BINDING, FLAGS_BINDING, SIZES_BINDING, Access, Format, Shader
 
 Lanes = Literal["aligned", "splat", "shifted", "strided"]
 SHARED_FILES = ("common.glsl", "formats.glsl", "operations.glsl")

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...core.tensor.spec import Array, Shape
-from ..program import Storage, View
+from .program import Storage, View
 
 
 class Unsupported(Exception):

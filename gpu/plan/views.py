@@ -5,7 +5,7 @@ from functools import lru_cache
 from math import prod
 
 from ...core.tensor.spec import Shape
-from ..program import Storage, View
+from .program import Storage, View
 
 
 def ceil_div(count: int, step: int) -> int:

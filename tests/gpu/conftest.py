@@ -2,7 +2,7 @@
 
 import pytest
 
-from vkncnn.gpu import testing
+from vkncnn.gpu.device import testing
 
 pytest.register_assert_rewrite("small_nets")
 

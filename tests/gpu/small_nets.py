@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vkncnn.gpu.driver import vk
+from vkncnn.gpu.device.driver import vk
 from vkncnn.tools.cases.model import Model, difference
 
 SMOOTH = {"pooling_type": 1, "kernel_w": 3, "pad_left": 1, "pad_mode": 1}  # keeps the shape, and fuses with nothing

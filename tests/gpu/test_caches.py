@@ -10,9 +10,10 @@ import pytest
 from small_nets import assert_runs_on_vulkan, counting_calls, on_vulkan, output_of, smoothing, start_python
 
 import vkncnn
-from vkncnn.gpu import compiler, disk_cache, pipeline, warm_up
-from vkncnn.gpu.compiler import Compiler, find_compiler
-from vkncnn.gpu.testing import switched
+from vkncnn.gpu.device import compiler, disk_cache, pipeline
+from vkncnn.gpu.device.compiler import Compiler, find_compiler
+from vkncnn.gpu.device.testing import switched
+from vkncnn.gpu.run import warm_up
 
 SPIRV_MAGIC = (0x07230203).to_bytes(4, "little")
 

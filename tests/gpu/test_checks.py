@@ -7,11 +7,11 @@ import pytest
 from small_nets import on_vulkan, smoothing
 
 import vkncnn
-from vkncnn.gpu import testing
-from vkncnn.gpu.executable import Executable, Resources
-from vkncnn.gpu.program import Access, Binding, Constant, Dispatch, Format, Program, Shader, Storage, View
-from vkncnn.gpu.schedule import Hazards
-from vkncnn.gpu.weights import WeightStore
+from vkncnn.gpu.device import testing
+from vkncnn.gpu.plan.program import Access, Binding, Constant, Dispatch, Format, Program, Shader, Storage, View
+from vkncnn.gpu.plan.schedule import Hazards
+from vkncnn.gpu.run.executable import Executable, Resources
+from vkncnn.gpu.run.weights import WeightStore
 
 HEADER = """#version 450
 layout(local_size_x = 1) in;

@@ -9,9 +9,9 @@ from command_line import Shell
 from small_models import write_model
 
 import vkncnn
-from vkncnn.gpu.executable import Executable
 from vkncnn.gpu.plan.lowering import LOWERINGS
-from vkncnn.gpu.tuning import load_tuning, save_tuning
+from vkncnn.gpu.run.executable import Executable
+from vkncnn.gpu.run.tuning import load_tuning, save_tuning
 
 OVERFLOWING = """
 Input data 0 1 data 0=16

@@ -6,8 +6,8 @@ from dataclasses import replace
 import pytest
 
 from vkncnn.cpu.layers.activations import Sigmoid
-from vkncnn.gpu.capabilities import Capabilities
 from vkncnn.gpu.layers.activations import FORMULAS
+from vkncnn.gpu.plan.capabilities import Capabilities
 from vkncnn.gpu.plan.lowering import LOWERINGS
 from vkncnn.tools import conformance
 from vkncnn.tools.cases import all_cases

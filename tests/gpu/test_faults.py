@@ -17,9 +17,9 @@ from small_nets import (
 )
 
 import vkncnn
-from vkncnn.gpu import testing
-from vkncnn.gpu.driver import Status, vk
-from vkncnn.gpu.pipeline import Pipeline
+from vkncnn.gpu.device import testing
+from vkncnn.gpu.device.driver import Status, vk
+from vkncnn.gpu.device.pipeline import Pipeline
 from vkncnn.tools.cases.model import difference
 
 FOR_EVER = 1 << 30

@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from small_nets import assert_runs_on_vulkan, counting_calls, live_objects, noise, on_vulkan, smoothing, weighted
 
 import vkncnn
-from vkncnn.gpu import device as devices
-from vkncnn.gpu import testing
-from vkncnn.gpu.context import Scope
-from vkncnn.gpu.executable import Executable
-from vkncnn.gpu.info import GpuType, MemoryType
-from vkncnn.gpu.vkmat import DeviceTensor
+from vkncnn.gpu.device import device as devices
+from vkncnn.gpu.device import testing
+from vkncnn.gpu.device.context import Scope
+from vkncnn.gpu.device.info import GpuType, MemoryType
+from vkncnn.gpu.device.vkmat import DeviceTensor
+from vkncnn.gpu.run.executable import Executable
 from vkncnn.tools.cases.model import difference
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "stay_on_device.py"))

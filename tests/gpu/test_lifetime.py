@@ -20,8 +20,8 @@ from small_nets import (
 )
 
 import vkncnn
-from vkncnn.gpu.context import Scope
-from vkncnn.gpu.driver import vk
+from vkncnn.gpu.device.context import Scope
+from vkncnn.gpu.device.driver import vk
 from vkncnn.tools.cases.model import difference
 
 

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vkncnn.gpu.capabilities import Capabilities
-from vkncnn.gpu.memory_plan import ImageShape, Life, pack_arenas, plan_memory, share_images, viewed_bytes
-from vkncnn.gpu.program import Access, Binding, Dispatch, Format, Program, Shader, Storage, View
-from vkncnn.gpu.schedule import SLOWEST_RATES, Hazards, cut_submissions
+from vkncnn.gpu.plan.capabilities import Capabilities
+from vkncnn.gpu.plan.memory_plan import ImageShape, Life, pack_arenas, plan_memory, share_images, viewed_bytes
+from vkncnn.gpu.plan.program import Access, Binding, Dispatch, Format, Program, Shader, Storage, View
+from vkncnn.gpu.plan.schedule import SLOWEST_RATES, Hazards, cut_submissions
 
 pytestmark = pytest.mark.no_device
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from vkncnn.cpu.layers.arithmetic import Binary, Unary
-from vkncnn.gpu.capabilities import Capabilities
+from vkncnn.gpu.plan.capabilities import Capabilities
 from vkncnn.tools.cases.model import Model
 from vkncnn.tools.trials import MODES, planned
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from vkncnn.gpu.program import Access
+from vkncnn.gpu.plan.program import Access
 from vkncnn.tools.cases.model import Model, difference
 
 # From the SPIR-V specification: (opcode, first operands...).

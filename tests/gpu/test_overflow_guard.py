@@ -7,8 +7,8 @@ import pytest
 from small_nets import SMOOTH, assert_runs_on_vulkan, counting_calls, on_vulkan, programs_of, sample_of
 
 import vkncnn
-from vkncnn.gpu import testing
-from vkncnn.gpu.program import Format
+from vkncnn.gpu.device import testing
+from vkncnn.gpu.plan.program import Format
 from vkncnn.tools.cases.case import Input
 from vkncnn.tools.cases.model import Model, difference
 

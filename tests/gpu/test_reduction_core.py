@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vkncnn.cpu.layers.reduction import Reduce
-from vkncnn.gpu.capabilities import Capabilities
+from vkncnn.gpu.plan.capabilities import Capabilities
 from vkncnn.tools.cases.case import Case, Input
 from vkncnn.tools.cases.model import Model
 from vkncnn.tools.trials import MODES, planned

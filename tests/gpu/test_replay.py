@@ -19,9 +19,10 @@ from small_nets import (
 
 import vkncnn
 from vkncnn.core.tensor.spec import Spec
-from vkncnn.gpu import stages, testing, transfer
-from vkncnn.gpu.profile import job_for
-from vkncnn.gpu.tuning import load_tuning, save_tuning, tuning_path
+from vkncnn.gpu.device import testing, transfer
+from vkncnn.gpu.run import stages
+from vkncnn.gpu.run.profile import job_for
+from vkncnn.gpu.run.tuning import load_tuning, save_tuning, tuning_path
 from vkncnn.tools.cases.model import Model, difference
 
 

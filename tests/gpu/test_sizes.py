@@ -7,10 +7,11 @@ import pytest
 from small_nets import SMOOTH, assert_runs_on_vulkan, counting_calls, on_vulkan, programs_of, smoothing, weighted
 
 import vkncnn
-from vkncnn.gpu import stages, testing
-from vkncnn.gpu.capabilities import Capabilities
-from vkncnn.gpu.memory_plan import plan_memory
-from vkncnn.gpu.program import Access
+from vkncnn.gpu.device import testing
+from vkncnn.gpu.plan.capabilities import Capabilities
+from vkncnn.gpu.plan.memory_plan import plan_memory
+from vkncnn.gpu.plan.program import Access
+from vkncnn.gpu.run import stages
 from vkncnn.tools.cases.case import Input
 from vkncnn.tools.cases.model import Model, difference
 

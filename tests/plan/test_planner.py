@@ -8,10 +8,10 @@ import pytest
 import vkncnn
 from vkncnn.core.tensor.spec import Spec
 from vkncnn.gpu import layers as _lowerings  # noqa: F401
-from vkncnn.gpu.capabilities import Capabilities
+from vkncnn.gpu.plan.capabilities import Capabilities
 from vkncnn.gpu.plan.planner import plan
-from vkncnn.gpu.program import Access, Format
-from vkncnn.gpu.target import Target
+from vkncnn.gpu.plan.program import Access, Format
+from vkncnn.gpu.plan.target import Target
 from vkncnn.tools.cases.model import Model
 
 ROOMY = Capabilities(max_storage_buffers=32, max_storage_images=32, fp16_storage=True)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.lib.stride_tricks import as_strided
 
 from vkncnn.gpu.plan import views
-from vkncnn.gpu.program import Format, Storage
+from vkncnn.gpu.plan.program import Format, Storage
 
 
 def numbers(view):

@@ -12,7 +12,7 @@ import click
 
 from ...core.errors import Error, UsageError, warn
 from ...core.tensor.spec import Shape
-from ...gpu.profile import profile
+from ...gpu.run.profile import profile
 from .. import options
 from ..benchmark import Benchmark, require_installed
 from ..console import format_shape, print_json, print_table, printable, progress_bar, say

@@ -14,7 +14,7 @@ from ...core.layer import Layer
 from ...core.net import Net
 from ...core.operator import Operator
 from ...core.tensor.spec import Array, Shape, Spec
-from ...gpu.session import VulkanBackend
+from ...gpu.run.session import VulkanBackend
 from .. import options
 from ..console import format_bytes, format_count, format_shape, print_json, print_table, say
 from ..inputs import WRONG_HINT, input_shapes, wanted_blobs

@@ -10,11 +10,11 @@ import numpy as np
 from ... import __version__
 from ...core.errors import DeviceError
 from ...gpu import api
-from ...gpu.capabilities import Capabilities
-from ...gpu.compiler import find_compiler
-from ...gpu.disk_cache import cache_folder
-from ...gpu.info import GpuInfo, GpuType
-from ...gpu.tuning import load_tuning
+from ...gpu.device.compiler import find_compiler
+from ...gpu.device.disk_cache import cache_folder
+from ...gpu.device.info import GpuInfo, GpuType
+from ...gpu.plan.capabilities import Capabilities
+from ...gpu.run.tuning import load_tuning
 from .. import options
 from ..console import format_bytes, print_json, print_table, progress_bar, say
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ...core.tensor.spec import Shape
-from ...gpu.tuning import save_tuning
+from ...gpu.run.tuning import save_tuning
 from .. import options
 from ..console import print_json, print_table, progress_bar, say
 from ..inputs import random_inputs, wanted_blobs

@@ -1,0 +1,1 @@
+"""A Net's runs on a device: stages, weights, recorded commands and recovery."""
