@@ -106,7 +106,7 @@ _LAZY_NAMES = {
         "profile",
     ),
     ".gpu.plan.shader_layer": ("ShaderLayer",),
-    ".tools.tiling": ("Tiler",),
+    ".tools.tiling.tiling": ("Tiler",),
 }
 _LAZY_MODULES = {name: module for module, names in _LAZY_NAMES.items() for name in names}
 

@@ -48,7 +48,7 @@ def vulkan_is_ready():
 @pytest.fixture(scope="session")
 def examiner(vulkan_is_ready):
     """For the tests in gpu/: compares Vulkan with numpy."""
-    from vkncnn.tools.conformance import Examiner
+    from vkncnn.tools.check.conformance import Examiner
 
     examiner = Examiner()
     yield examiner

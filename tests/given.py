@@ -3,7 +3,7 @@
 import numpy as np
 from oracle import ncnn_outputs
 
-from vkncnn.tools.cases.model import Model, difference
+from vkncnn.tools.check.cases.model import Model, difference
 
 
 def model_of(type, *samples, **params):

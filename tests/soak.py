@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from vkncnn.gpu.device.driver import vk
-from vkncnn.tools.cases.model import Model, difference
+from vkncnn.tools.check.cases.model import Model, difference
 
 MOST_GROWTH = 0.05
 SHAPES = [(3, height, width) for height in range(24, 44, 2) for width in range(20, 60, 2)]

@@ -5,8 +5,8 @@ import sys
 from ..core.formats.params import Param
 from ..core.operator import Operator
 from ..core.registry import LAYERS, TYPE_INDEXES
-from .cases import all_cases
-from .coverage import runs_on_vulkan
+from .check.cases import all_cases
+from .check.coverage import runs_on_vulkan
 
 PAGE = """\
 # Layers

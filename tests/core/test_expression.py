@@ -10,7 +10,7 @@ from oracle import ncnn_outputs
 from vkncnn.core.errors import ParamError, ShapeError
 from vkncnn.core.formats.expression import FUNCTIONS, MAX_DEPTH, Expression
 from vkncnn.core.tensor.spec import Spec
-from vkncnn.tools.cases.model import Model
+from vkncnn.tools.check.cases.model import Model
 
 SPECS = [Spec((3, 4, 5), batch=2), Spec((7,))]
 BITWISE = ("and", "or", "xor", "lshift", "rshift")

@@ -10,8 +10,8 @@ from nets import param_text
 
 import vkncnn
 from vkncnn.core import limits
-from vkncnn.tools.cases import all_cases
-from vkncnn.tools.cases.model import Model
+from vkncnn.tools.check.cases import all_cases
+from vkncnn.tools.check.cases.model import Model
 
 ROUNDS = 12
 SMALL = 20_000

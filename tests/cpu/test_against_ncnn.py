@@ -5,8 +5,8 @@ import pytest
 from oracle import ncnn_outputs
 
 from vkncnn.core.registry import LAYERS, TYPE_NAMES
-from vkncnn.tools.cases import all_cases
-from vkncnn.tools.cases.model import Model, difference
+from vkncnn.tools.check.cases import all_cases
+from vkncnn.tools.check.cases.model import Model, difference
 
 CASES = all_cases()
 TOLERANCE = 1e-4

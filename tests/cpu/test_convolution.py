@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 import vkncnn
 from vkncnn.cpu.kernels import correlation, panels, threads, winograd
-from vkncnn.tools.cases import Case
-from vkncnn.tools.cases.convolution import conv
-from vkncnn.tools.cases.deconvolution import deconv
-from vkncnn.tools.cases.model import Model, difference
+from vkncnn.tools.check.cases import Case
+from vkncnn.tools.check.cases.convolution import conv
+from vkncnn.tools.check.cases.deconvolution import deconv
+from vkncnn.tools.check.cases.model import Model, difference
 
 
 def by_definition(layer, x):

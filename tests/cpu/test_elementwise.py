@@ -11,8 +11,8 @@ from vkncnn.core.registry import LAYERS
 from vkncnn.cpu.layers.activations import fused_activation
 from vkncnn.cpu.layers.arithmetic import Binary
 from vkncnn.cpu.layers.elementwise import BLOCK, Elementwise
-from vkncnn.tools.cases import all_cases
-from vkncnn.tools.cases.model import Model
+from vkncnn.tools.check.cases import all_cases
+from vkncnn.tools.check.cases.model import Model
 
 ELEMENTWISE = {name: case for name, case in all_cases().items() if issubclass(LAYERS[case.type], Elementwise)}
 

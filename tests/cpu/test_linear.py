@@ -7,9 +7,9 @@ import pytest
 
 import vkncnn
 from vkncnn.cpu.kernels.int8 import quantize
-from vkncnn.tools.cases import Case
-from vkncnn.tools.cases.linear import einsum, gemm, inner_product
-from vkncnn.tools.cases.model import Model
+from vkncnn.tools.check.cases import Case
+from vkncnn.tools.check.cases.linear import einsum, gemm, inner_product
+from vkncnn.tools.check.cases.model import Model
 
 
 def test_quantizing_rounds_ties_away_from_zero_and_saturates():

@@ -10,8 +10,8 @@ from oracle import ncnn_outputs
 
 import vkncnn
 from vkncnn.cpu.layers import pooling
-from vkncnn.tools.cases import Case, Input
-from vkncnn.tools.cases.model import Model, difference
+from vkncnn.tools.check.cases import Case, Input
+from vkncnn.tools.check.cases.model import Model, difference
 
 
 @st.composite

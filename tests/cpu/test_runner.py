@@ -17,8 +17,8 @@ from vkncnn.cpu.fusion import Fuser
 from vkncnn.cpu.kernels import threads
 from vkncnn.cpu.layers import convolution
 from vkncnn.cpu.runner import NumpyBackend
-from vkncnn.tools.cases.convolution import conv
-from vkncnn.tools.cases.model import Model, difference
+from vkncnn.tools.check.cases.convolution import conv
+from vkncnn.tools.check.cases.model import Model, difference
 
 SHAPE = (6, 9, 11)
 CONVOLUTION = ("Convolution", conv(SHAPE, 6, (3, 3), pad_left=1).params)

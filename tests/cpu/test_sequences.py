@@ -8,10 +8,10 @@ import pytest
 from oracle import ncnn_outputs
 
 import vkncnn
-from vkncnn.tools.cases import Case
-from vkncnn.tools.cases.attention import multi_head
-from vkncnn.tools.cases.model import Model, difference
-from vkncnn.tools.cases.recurrent import recurrent
+from vkncnn.tools.check.cases import Case
+from vkncnn.tools.check.cases.attention import multi_head
+from vkncnn.tools.check.cases.model import Model, difference
+from vkncnn.tools.check.cases.recurrent import recurrent
 
 EMPTY = (0,)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from vkncnn.gpu.device.driver import vk
-from vkncnn.tools.cases.model import Model, difference
+from vkncnn.tools.check.cases.model import Model, difference
 
 SMOOTH = {"pooling_type": 1, "kernel_w": 3, "pad_left": 1, "pad_mode": 1}  # keeps the shape, and fuses with nothing
 

@@ -43,7 +43,7 @@ def test_probe_describes_the_device(shell):
 
 
 def test_probe_reports_conformance_failures(shell, monkeypatch):
-    from vkncnn.tools import conformance
+    from vkncnn.tools.check import conformance
 
     outcomes = [conformance.Outcome("good", "fp32", 0.0, ""), conformance.Outcome("bad", "fp16", 0.5, "too far off")]
     monkeypatch.setattr(conformance, "run_conformance", lambda device, progress: conformance.Report(True, outcomes))

@@ -9,9 +9,9 @@ from vkncnn.cpu.layers.activations import Sigmoid
 from vkncnn.gpu.layers.activations import FORMULAS
 from vkncnn.gpu.plan.capabilities import Capabilities
 from vkncnn.gpu.plan.lowering import LOWERINGS
-from vkncnn.tools import conformance
-from vkncnn.tools.cases import all_cases
-from vkncnn.tools.trials import MODES, Coverage, Trial, groups, schedule
+from vkncnn.tools.check import conformance
+from vkncnn.tools.check.cases import all_cases
+from vkncnn.tools.check.trials import MODES, Coverage, Trial, groups, schedule
 
 SIGMOID = Trial("activations-Sigmoid-2", "fp32")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from given import model_of, noise
 
-from vkncnn.tools.trials import MODES
+from vkncnn.tools.check.trials import MODES
 
 FP32 = MODES["fp32-edge"]
 IDS = np.array([4, 0, 2, -1, 9], np.int32)

@@ -20,7 +20,7 @@ import vkncnn
 from vkncnn.gpu.device import testing
 from vkncnn.gpu.device.driver import Status, vk
 from vkncnn.gpu.device.pipeline import Pipeline
-from vkncnn.tools.cases.model import difference
+from vkncnn.tools.check.cases.model import difference
 
 FOR_EVER = 1 << 30
 LOSSES = [("QueueSubmit", Status.DEVICE_LOST), ("WaitForFences", Status.DEVICE_LOST), ("WaitForFences", Status.TIMEOUT)]

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from vkncnn.tools.cases.model import Model, difference
+from vkncnn.tools.check.cases.model import Model, difference
 
 sides = st.integers(5, 23)
 

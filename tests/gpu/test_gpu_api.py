@@ -18,7 +18,7 @@ from vkncnn.gpu.device.context import Scope
 from vkncnn.gpu.device.info import GpuType, MemoryType
 from vkncnn.gpu.device.vkmat import DeviceTensor
 from vkncnn.gpu.run.executable import Executable
-from vkncnn.tools.cases.model import difference
+from vkncnn.tools.check.cases.model import difference
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "stay_on_device.py"))
 ALLOCATORS = ["VkBlobAllocator", "VkWeightAllocator", "VkStagingAllocator", "VkWeightStagingAllocator"]

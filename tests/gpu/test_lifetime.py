@@ -22,7 +22,7 @@ from small_nets import (
 import vkncnn
 from vkncnn.gpu.device.context import Scope
 from vkncnn.gpu.device.driver import vk
-from vkncnn.tools.cases.model import difference
+from vkncnn.tools.check.cases.model import difference
 
 
 def test_many_threads_share_one_net():

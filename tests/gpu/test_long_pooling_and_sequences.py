@@ -2,9 +2,9 @@
 
 import pytest
 
-from vkncnn.tools.cases import Case, Input
-from vkncnn.tools.cases.model import Model, difference
-from vkncnn.tools.cases.recurrent import recurrent
+from vkncnn.tools.check.cases import Case, Input
+from vkncnn.tools.check.cases.model import Model, difference
+from vkncnn.tools.check.cases.recurrent import recurrent
 
 LARGE = {
     "global average": Case("Pooling", [Input((3, 1100, 1301), 1, 2)], {"pooling_type": 1, "global_pooling": 1}),

@@ -5,8 +5,8 @@ import pytest
 
 from vkncnn.cpu.layers.arithmetic import Binary, Unary
 from vkncnn.gpu.plan.capabilities import Capabilities
-from vkncnn.tools.cases.model import Model
-from vkncnn.tools.trials import MODES, planned
+from vkncnn.tools.check.cases.model import Model
+from vkncnn.tools.check.trials import MODES, planned
 
 FP32 = MODES["fp32"]
 

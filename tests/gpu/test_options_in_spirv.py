@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from vkncnn.gpu.plan.program import Access
-from vkncnn.tools.cases.model import Model, difference
+from vkncnn.tools.check.cases.model import Model, difference
 
 # From the SPIR-V specification: (opcode, first operands...).
 FLOAT16, INT8, VOTE, BALLOT, SHUFFLE = (17, 9), (17, 39), (17, 62), (17, 64), (17, 65)

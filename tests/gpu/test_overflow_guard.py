@@ -9,8 +9,8 @@ from small_nets import SMOOTH, assert_runs_on_vulkan, counting_calls, on_vulkan,
 import vkncnn
 from vkncnn.gpu.device import testing
 from vkncnn.gpu.plan.program import Format
-from vkncnn.tools.cases.case import Input
-from vkncnn.tools.cases.model import Model, difference
+from vkncnn.tools.check.cases.case import Input
+from vkncnn.tools.check.cases.model import Model, difference
 
 FP16 = {"use_fp16_packed": True, "use_fp16_storage": True}
 

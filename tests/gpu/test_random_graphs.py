@@ -8,8 +8,8 @@ import pytest
 from vkncnn.core.tensor.spec import Spec
 from vkncnn.cpu.layers.arithmetic import Binary, Combine
 from vkncnn.gpu.plan.builder import Builder
-from vkncnn.tools.cases.model import Model
-from vkncnn.tools.trials import MODES
+from vkncnn.tools.check.cases.model import Model
+from vkncnn.tools.check.trials import MODES
 
 LAYERS_A_GRAPH = 12
 MODE_NAMES = ("fp32", "minimal", "images", "fp32", "fp16-storage", "discrete")

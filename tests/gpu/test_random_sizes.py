@@ -9,9 +9,9 @@ from math import prod
 
 import pytest
 
-from vkncnn.tools.cases import Case
-from vkncnn.tools.cases.convolution import filter_case
-from vkncnn.tools.trials import MODES, build
+from vkncnn.tools.check.cases import Case
+from vkncnn.tools.check.cases.convolution import filter_case
+from vkncnn.tools.check.trials import MODES, build
 
 MODE_NAMES = ("fp32", "minimal", "discrete", "no-subgroups", "fp16-storage", "images", "fp32-edge")
 LARGEST_BLOB = 200_000

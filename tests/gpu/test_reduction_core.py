@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from vkncnn.cpu.layers.reduction import Reduce
 from vkncnn.gpu.plan.capabilities import Capabilities
-from vkncnn.tools.cases.case import Case, Input
-from vkncnn.tools.cases.model import Model
-from vkncnn.tools.trials import MODES, planned
+from vkncnn.tools.check.cases.case import Case, Input
+from vkncnn.tools.check.cases.model import Model
+from vkncnn.tools.check.trials import MODES, planned
 
 FP32 = replace(MODES["fp32-edge"], tolerance=1e-5)
 # Even a team of 32 threads would take more than lavapipe's 65,535 steps over this many values.

@@ -23,7 +23,7 @@ from vkncnn.gpu.device import testing, transfer
 from vkncnn.gpu.run import stages
 from vkncnn.gpu.run.profile import job_for
 from vkncnn.gpu.run.tuning import load_tuning, save_tuning, tuning_path
-from vkncnn.tools.cases.model import Model, difference
+from vkncnn.tools.check.cases.model import Model, difference
 
 
 def calls_of_a_replay(model):

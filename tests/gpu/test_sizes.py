@@ -12,8 +12,8 @@ from vkncnn.gpu.plan.capabilities import Capabilities
 from vkncnn.gpu.plan.memory_plan import plan_memory
 from vkncnn.gpu.plan.program import Access
 from vkncnn.gpu.run import stages
-from vkncnn.tools.cases.case import Input
-from vkncnn.tools.cases.model import Model, difference
+from vkncnn.tools.check.cases.case import Input
+from vkncnn.tools.check.cases.model import Model, difference
 
 
 def one_layer(type, source, **params):

@@ -12,7 +12,7 @@ from vkncnn.gpu.plan.capabilities import Capabilities
 from vkncnn.gpu.plan.planner import plan
 from vkncnn.gpu.plan.program import Access, Format
 from vkncnn.gpu.plan.target import Target
-from vkncnn.tools.cases.model import Model
+from vkncnn.tools.check.cases.model import Model
 
 ROOMY = Capabilities(max_storage_buffers=32, max_storage_images=32, fp16_storage=True)
 SOFTWARE = replace(ROOMY, device_class="software", subgroup_size=8, subgroup_operations=frozenset({"basic", "shuffle"}))

@@ -1,0 +1,1 @@
+"""Times models, beside ncnn and across kernel variants."""

@@ -1,0 +1,1 @@
+"""Compares results: the case list, the conformance suite and the search for a wrong layer."""

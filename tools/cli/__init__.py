@@ -1,0 +1,3 @@
+"""The `vkncnn` command."""
+
+from .main import main as main

@@ -1,0 +1,161 @@
+"""`vkncnn inspect`: what a model takes and gives, and what each layer costs and where it would run."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ....core.backend import Placement
+from ....core.errors import ModelWarning, ShapeError, warn
+from ....core.formats.modelbin import BlockType, ModelBinFromDataReader
+from ....core.formats.sources import open_weights
+from ....core.layer import Layer
+from ....core.net import Net
+from ....core.operator import Operator
+from ....core.tensor.spec import Array, Shape, Spec
+from ....gpu.run.session import VulkanBackend
+from ...shared.console import format_bytes, format_count, format_shape, print_json, print_table, say
+from ...shared.inputs import WRONG_HINT, input_shapes, wanted_blobs
+from ...shared.recipe import Recipe, device_name
+from ...shared.shapes import infer_specs
+from .. import options
+
+ARRAY_ITEMS_SHOWN = 6
+
+
+@click.command()
+@options.model_argument
+@options.shape_option
+@options.extract_option
+@options.recipe_options("auto")
+@options.json_option
+def inspect(
+    model: Path,
+    shapes: Sequence[tuple[str, Shape]],
+    extract: Sequence[str],
+    recipe: Callable[[Path], Recipe],
+    as_json: bool,
+) -> None:
+    """Describe a model and its layers, without running it.
+
+    The table leaves out parameters that have their default. The weights need not be there.
+
+    \b
+    Example:
+      vkncnn inspect model.param --shape 3x224x224 --device vulkan
+    """
+    with recipe(model).with_any_weights() as complete, complete.load() as net:
+        graph = net.graph
+        known = {blob: Spec(shape) for blob, shape in input_shapes(graph, shapes).items()}
+        wanted = wanted_blobs(graph, extract)
+        specs: dict[int, Spec] = {}
+        try:
+            infer_specs(graph, known, graph.computable(known), specs)
+            can_plan = graph.computable(known).issuperset(wanted)
+        except ShapeError as error:
+            if shapes:
+                raise
+            warn(f"{WRONG_HINT}: {error}", ModelWarning)
+            can_plan = False
+        placements = _placements(net, known, wanted) if can_plan else {}
+        counts = _weight_counts(complete)
+        layers = [_describe(layer, specs, counts[i], placements.get(i)) for i, layer in enumerate(graph.layers)]
+        report = {
+            "device": device_name(net),
+            "inputs": {graph.blobs[blob].name: _shape(specs, blob) for blob in graph.inputs},
+            "outputs": {graph.blobs[blob].name: _shape(specs, blob) for blob in wanted},
+            "layers": layers,
+            "weights": sum(counts),
+            "flops": sum(layer["flops"] or 0 for layer in layers) if can_plan else None,
+            "memory_bytes": net.estimate_memory(known, wanted) if can_plan else None,
+        }
+    if as_json:
+        print_json(report)
+    else:
+        _show(report)
+
+
+def _placements(net: Net, known: Mapping[int, Spec], wanted: Sequence[int]) -> dict[int, Placement]:
+    layers, backend = net.graph.schedule(known, wanted), net.backend()
+    if isinstance(backend, VulkanBackend):
+        return backend.placements(known, layers, frozenset(wanted), net.opt)
+    return {index: Placement(net.graph.layers[index].name, net.graph.layers[index].type, "cpu") for index in layers}
+
+
+class _WeightCounter(ModelBinFromDataReader):
+    """Counts the numbers that layers read."""
+
+    count = 0
+
+    def _block(self, count: int, block_type: BlockType) -> Array:
+        self.count += count
+        return super()._block(count, block_type)
+
+
+def _weight_counts(recipe: Recipe) -> list[int]:
+    counts = []
+    with Net() as net, open_weights(recipe.weight_file) as source:
+        net.load_param(recipe.param)
+        for layer in net.graph.layers:
+            layer.load_model(counter := _WeightCounter(source.reader))
+            counts.append(counter.count)
+    return counts
+
+
+def _shape(specs: Mapping[int, Spec], blob: int) -> Shape | None:
+    spec = specs.get(blob)
+    return None if spec is None else spec.shape if spec.batch == 1 else spec.batched
+
+
+def _describe(layer: Layer, specs: Mapping[int, Spec], weights: int, placement: Placement | None) -> dict[str, Any]:
+    params, changed, flops = {}, [], None
+    if isinstance(layer, Operator):
+        params = {name: getattr(layer, name) for name in sorted(layer.params, key=lambda name: layer.params[name].id)}
+        usual = {name: params[each.like] if each.like else each.default for name, each in layer.params.items()}
+        changed = [name for name in params if params[name] != usual[name]]
+        if layer.bottoms and all(blob in specs for blob in (*layer.bottoms, *layer.tops)):
+            batch = max(specs[blob].batch for blob in layer.bottoms)
+            flops = batch * layer.flops([specs[blob].shape for blob in layer.bottoms])
+    return {
+        "name": layer.name,
+        "type": layer.type,
+        "shapes": [_shape(specs, blob) for blob in layer.tops],
+        "params": params,
+        "not_default": changed,
+        "featmask": layer.featmask,
+        "weights": weights,
+        "flops": flops,
+        "device": placement.device if placement else None,
+        "reason": placement.reason if placement else "",
+    }
+
+
+def _spell(value: Any) -> str:
+    if isinstance(value, tuple | list):
+        return f"[{','.join(map(_spell, value[:ARRAY_ITEMS_SHOWN]))}{',...' * (len(value) > ARRAY_ITEMS_SHOWN)}]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _show(report: dict[str, Any]) -> None:
+    rows = []
+    for layer in report["layers"]:
+        params = [f"{name}={_spell(layer['params'][name])}" for name in layer["not_default"]]
+        params += [f"featmask={layer['featmask']}"] * bool(layer["featmask"])
+        shapes = " ".join(dict.fromkeys(map(format_shape, layer["shapes"])))
+        costs = [format_count(layer[key]) if layer[key] else "" for key in ("weights", "flops")]
+        rows.append([layer["name"], layer["type"], shapes, *costs, layer["device"] or "", " ".join(params)])
+    print_table(["layer", "type", "output", ">weights", ">FLOPs", "device", "parameters"], rows)
+    say()
+    for layer in report["layers"]:
+        if layer["reason"]:
+            say(f"{layer['name']} runs on numpy: {layer['reason']}")
+    for role in ("input", "output"):
+        for name, shape in report[f"{role}s"].items():
+            say(f"{role.capitalize()} {name}: {format_shape(shape)}")
+    say(f"{len(rows)} layers and {format_count(report['weights'])} weights")
+    if report["memory_bytes"] is None:
+        say("Give --shape for the shapes, FLOPs, devices and memory.")
+    else:
+        cost = f"{format_count(report['flops'])} FLOPs and about {format_bytes(report['memory_bytes'])}"
+        say(f"A run on {report['device']} takes {cost}, weights included")

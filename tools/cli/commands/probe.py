@@ -1,0 +1,174 @@
+"""`vkncnn probe`: the Vulkan devices, what they support, and whether they compute rightly."""
+
+import platform
+from dataclasses import asdict, fields
+from typing import Any
+
+import click
+import numpy as np
+
+from .... import __version__
+from ....core.errors import DeviceError
+from ....gpu import api
+from ....gpu.device.compiler import find_compiler
+from ....gpu.device.disk_cache import cache_folder
+from ....gpu.device.info import GpuInfo, GpuType
+from ....gpu.plan.capabilities import Capabilities
+from ....gpu.run.tuning import load_tuning
+from ...shared.console import format_bytes, print_json, print_table, progress_bar, say
+from .. import options
+
+BYTE_LIMITS = ("max_shared_bytes", "max_storage_range", "max_allocation", "offset_alignment")
+FEATURES = [each.name for each in fields(Capabilities) if each.type is bool]
+LIMITS = [each.name for each in fields(Capabilities) if each.name.startswith("max_")] + ["offset_alignment"]
+
+
+@click.command()
+@click.option("--conformance", is_flag=True, help="Check the device's kernels against numpy. It takes minutes.")
+@click.option("-d", "--device", type=click.IntRange(0), metavar="N", help="Only this device.")
+@options.json_option
+def probe(conformance: bool, device: int | None, as_json: bool) -> int:
+    """List the Vulkan devices and what they support.
+
+    With --conformance the report is fit for a bug tracker, and the status is 1 if a case fails.
+
+    \b
+    Example:
+      vkncnn probe --conformance --device 0
+    """
+    report: dict[str, Any] = {
+        "vkncnn": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "system": platform.platform(),
+        "cache": str(cache_folder()),
+        "compiler": None,
+        "devices": [],
+        "problems": [],
+    }
+    try:
+        api.create_gpu_instance()
+        indexes = range(api.get_gpu_count()) if device is None else [device]
+        report["devices"] = [_describe(index, api.get_gpu_info(index)) for index in indexes]
+    except DeviceError as error:
+        report["problems"].append(str(error))
+    try:
+        compiler = find_compiler()
+        report["compiler"] = {"name": compiler.name, "path": str(compiler.path), "version": compiler.version()}
+    except DeviceError as error:
+        report["problems"].append(str(error))
+    if conformance and report["problems"]:
+        raise DeviceError(f"there is nothing to check: {report['problems'][0]}")
+    if conformance:
+        report["conformance"] = _check(api.get_default_gpu_index() if device is None else device)
+    if as_json:
+        print_json(report)
+    else:
+        _show(report)
+    return 1 if conformance and report["conformance"]["failures"] else 0
+
+
+def effective_options(device: Capabilities) -> dict[str, bool]:
+    """Return, for each option that depends on the device, whether turning it on would change what runs."""
+    has = device.subgroup_operations if device.subgroup_size and "basic" in device.subgroup_operations else frozenset()
+    subgroups = "shuffle" in has or "ballot" in has
+    return {
+        "use_fp16_packed": True,
+        "use_fp16_storage": device.fp16_storage,
+        "use_fp16_arithmetic": device.fp16_arithmetic,
+        "use_bf16_storage": True,
+        "use_int8_packed": True,
+        "use_int8_storage": device.int8_storage,
+        "use_int8_arithmetic": device.int8_arithmetic,
+        "use_image_storage": True,
+        "use_subgroup_ops": subgroups,
+        "use_subgroup_basic": subgroups,
+        "use_subgroup_shuffle": "shuffle" in has,
+        "use_subgroup_ballot": "ballot" in has,
+        "use_subgroup_vote": has >= {"ballot", "vote"} and device.subgroup_size < 64,
+        "use_cooperative_matrix": False,  # no kernel uses it
+    }
+
+
+def _version(number: int) -> str:
+    return f"{number >> 22 & 0x7F}.{number >> 12 & 0x3FF}.{number & 0xFFF}"
+
+
+def _describe(index: int, info: GpuInfo) -> dict[str, Any]:
+    facts = asdict(info.capabilities)
+    return {
+        "index": index,
+        "name": info.device_name(),
+        "type": "software" if info.type() is GpuType.CPU else info.type().name.lower(),
+        "default": index == api.get_default_gpu_index(),
+        "vulkan": _version(info.api_version()),
+        "vendor_id": info.vendor_id(),
+        "device_id": info.device_id(),
+        "driver_version": info.driver_version(),
+        "heaps": [heap._asdict() for heap in info.heaps],
+        "limits": {name: facts[name] for name in LIMITS},
+        "features": {name: facts[name] for name in FEATURES},
+        "subgroup_size": facts["subgroup_size"] or None,
+        "subgroup_operations": sorted(facts["subgroup_operations"]),
+        "options": effective_options(info.capabilities),
+        "tuned_problems": len(load_tuning(info.capabilities)),
+    }
+
+
+def _check(index: int) -> dict[str, Any]:
+    from ...check.conformance import run_conformance  # builds every case, which the other commands need not wait for
+
+    with progress_bar() as bars:
+        bar = bars.add_task("cases", total=None)
+        report = run_conformance(index, lambda outcome: bars.advance(bar))
+    failures = [each._asdict() for each in report.failures]
+    return {"device": index, "validated": report.validated, "cases": len(report.outcomes), "failures": failures}
+
+
+def _names(flags: dict[str, bool], wanted: bool) -> str:
+    return ", ".join(name for name, value in flags.items() if value == wanted) or "none"
+
+
+def _show(report: dict[str, Any]) -> None:
+    say(f"vkncnn {report['vkncnn']}, Python {report['python']}, numpy {report['numpy']}, {report['system']}")
+    if compiler := report["compiler"]:
+        say(f"Compiler: {compiler['name']} at {compiler['path']} ({compiler['version']})")
+    say(f"Cache: {report['cache']}")
+    for device in report["devices"]:
+        say()
+        _show_device(device)
+    if report["problems"]:
+        say()
+        say("Vulkan cannot be used, so models will run on numpy:")
+        for problem in report["problems"]:
+            say(f"  {problem}")
+    elif all(device["type"] == "software" for device in report["devices"]):
+        say()
+        say("This is software Vulkan. `--device auto` takes numpy instead; `--device vulkan` takes the device.")
+    if checked := report.get("conformance"):
+        say()
+        if failures := checked["failures"]:
+            rows = [(each["case"], each["mode"], f"{each['error']:.1e}", each["problem"]) for each in failures]
+            print_table(["case", "mode", ">error", "problem"], rows)
+        score = f"{checked['cases'] - len(failures)} of {checked['cases']} pass"
+        watched = "with" if checked["validated"] else "without"
+        say(f"Conformance of device {checked['device']}: {score}, {watched} the validation layer")
+
+
+def _show_device(device: dict[str, Any]) -> None:
+    say(f"Device {device['index']}: {device['name']}{' (the default)' * device['default']}")
+    heaps = (f"{format_bytes(heap['size'])} {'local' if heap['device_local'] else 'host'}" for heap in device["heaps"])
+    identity = f"{device['vendor_id']:04x}:{device['device_id']:04x}"
+    facts = {
+        "type": f"{device['type']}, Vulkan {device['vulkan']}, id {identity}, driver {device['driver_version']:#x}",
+        "memory": ", ".join(heaps),
+        "has": _names(device["features"], True),
+        "lacks": _names(device["features"], False),
+        "subgroups": f"size {device['subgroup_size'] or 'unknown'}; {', '.join(device['subgroup_operations'])}",
+        **{name: format_bytes(limit) if name in BYTE_LIMITS else limit for name, limit in device["limits"].items()},
+        "options with effect": _names(device["options"], True),
+        "options without": _names(device["options"], False),
+        "tuned problems": device["tuned_problems"],
+    }
+    for name, value in facts.items():
+        say(f"  {name:20} {value}")

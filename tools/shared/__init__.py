@@ -1,0 +1,1 @@
+"""What several tools need: the terminal, files, inputs and the way to a loaded Net."""

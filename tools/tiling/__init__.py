@@ -1,0 +1,3 @@
+"""Image-to-image models on pictures of any size."""
+
+from .tiling import Tiler as Tiler  # unversioned pickles look for it here
