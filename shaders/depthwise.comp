@@ -1,7 +1,7 @@
 // result[pixel, c] = bias[c] + sum over taps of weight[tap, c] * x[window of pixel at tap, c], channels-last.
 // Any rank, size, stride and dilation. With TRANSPOSED it is the deconvolution.
 
-#include "window.glsl"
+#include "include/window.glsl"
 
 void main() {
     FOR_EACH_QUAD(row, quad) {

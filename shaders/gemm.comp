@@ -3,7 +3,7 @@
 // With SHUFFLE or BROADCAST, all the threads of a group work on the same columns. Each of SUBGROUP neighbours fetches
 // a different quad of B, and the subgroup passes these round, which saves most of the loads.
 
-#include "gemm_operands.glsl"
+#include "include/gemm_operands.glsl"
 
 #if defined(SHUFFLE)
 #define SHARES_B

@@ -1,7 +1,7 @@
 // The GEMM core for discrete GPUs. 128 threads stage 64 x 16 of A and 16 x 64 of B in shared memory,
 // and each keeps 8 rows x 1 quad of sums. See gemm_operands.glsl.
 
-#include "gemm_operands.glsl"
+#include "include/gemm_operands.glsl"
 
 const int ROWS = 64, QUADS = 16, DEPTH = 16, ROWS_A_THREAD = 8;
 

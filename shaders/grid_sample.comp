@@ -1,7 +1,7 @@
 // result[point] = the channels-last volume x (n, c, d, h, w) at grid[point], whose (x, y, z) span it from -1 to 1.
 // Unless VOLUME, x is an image with depth 1, and the grid has no z.
 
-#include "sampling.glsl"
+#include "include/sampling.glsl"
 
 const int ZEROS = 1, BORDER = 2, REFLECTION = 3;  // the values of OUTSIDE
 

@@ -1,6 +1,6 @@
 // result[part, row] = FOLD over one part of a line, of TERM: an expression in the value v and the line's `centre`.
 
-#include "lines.glsl"
+#include "include/lines.glsl"
 
 void main() {
     Line line = own_line();

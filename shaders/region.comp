@@ -3,7 +3,7 @@
 
 const int MAX_POOL = 0, POSITION_SENSITIVE = 1, ALIGN_ORIGINAL = 2, ALIGN_DETECTRON2 = 3;
 
-#include "sampling.glsl"
+#include "include/sampling.glsl"
 
 #define SIZE ivec2(p.size1, p.size0)
 #define BINS vec2(p.bins1, p.bins0)

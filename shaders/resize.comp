@@ -1,6 +1,6 @@
 // result(x, y) = the channels-last image x (n, c, h, w) at origin + (x, y) * step.
 
-#include "sampling.glsl"
+#include "include/sampling.glsl"
 
 void main() {
     FOR_EACH_QUAD(row, quad) {

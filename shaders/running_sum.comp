@@ -1,6 +1,6 @@
 // result[i] = x[0] + ... + x[i] along each line. With several parts, `carries` is the running sum of their totals.
 
-#include "lines.glsl"
+#include "include/lines.glsl"
 
 void main() {
     Line line = own_line();

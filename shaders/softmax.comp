@@ -1,6 +1,6 @@
 // result = exp(x - max(x)) / sum(exp(x - max(x))), along lines that have one part.
 
-#include "lines.glsl"
+#include "include/lines.glsl"
 
 void main() {
     Line line = own_line();

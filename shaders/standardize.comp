@@ -1,6 +1,6 @@
 // result = (x - mean) / sqrt(variance + eps), along lines that have one part. Unless CENTRED, the mean counts as 0.
 
-#include "lines.glsl"
+#include "include/lines.glsl"
 
 void main() {
     Line line = own_line();

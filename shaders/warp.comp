@@ -1,6 +1,6 @@
 // result(x, y) = the channels-last image x (n, c, h, w) at (x, y) + flow(x, y).
 
-#include "sampling.glsl"
+#include "include/sampling.glsl"
 
 void main() {
     ivec2 size = ivec2(p.size1, p.size0);

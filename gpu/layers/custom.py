@@ -44,7 +44,7 @@ def shader_layer(builder: Builder, layer: ShaderLayer, inputs: Sequence[Value], 
     renamed = {name: f"user_{name}" for name in sorted(_our_names() & set(re.findall(r"\w+", own)))}
     set_up = " ".join(f"{renamed.get(name, name)} = {size};" for name, (_, size) in variables.items())
     body = [
-        '#include "custom_inputs.glsl"',
+        '#include "include/custom_inputs.glsl"',
         *(f"VKNCNN_READER({name})" for name in reads),
         re.sub(r"\w+", lambda word: renamed.get(word[0], word[0]), own),
         f"void vkncnn_set_up() {{ {set_up} }}",
@@ -64,7 +64,9 @@ def _with_five_axes(shape: Shape) -> Shape:
 
 @cache
 def _our_names() -> frozenset[str]:
-    text = "\n".join((SHADER_FOLDER / name).read_text(encoding="utf-8") for name in (*SHARED_FILES, "overflow.glsl"))
+    text = "\n".join(
+        (SHADER_FOLDER / name).read_text(encoding="utf-8") for name in (*SHARED_FILES, "include/overflow.glsl")
+    )
     return frozenset(re.findall(r"^(?:const )?\w+ (\w+) ?[(=]", text, re.MULTILINE)) | {
         "emit",
         "slice",

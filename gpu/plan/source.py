@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from .program import FIRST_OPERAND_BINDING, FLAGS_BINDING, SIZES_BINDING, Access, Format, Shader
 
 Lanes = Literal["aligned", "splat", "shifted", "strided"]
-SHARED_FILES = ("common.glsl", "formats.glsl", "operations.glsl")
+SHARED_FILES = ("include/common.glsl", "include/formats.glsl", "include/operations.glsl")
 SIZE_TYPES = {"i": "int", "f": "float"}
 HALF_FORMATS = (Format.FP16, Format.FP16_PACKED)
 
@@ -98,7 +98,7 @@ def shader_for(interface: Interface) -> Shader:
         *(f'#include "{name}"' for name in SHARED_FILES),
     ]
     if interface.guarded:
-        lines += [f"#define FLAGS_BINDING {FLAGS_BINDING}", '#include "overflow.glsl"']
+        lines += [f"#define FLAGS_BINDING {FLAGS_BINDING}", '#include "include/overflow.glsl"']
     accesses: list[Access] = []
     for port in interface.ports:
         lines += _accessors(port, FIRST_OPERAND_BINDING + len(accesses), interface.guarded)

@@ -5,7 +5,7 @@
 // A's quads run along k and B's along n. B lies in panels of eight quads, a row of a panel for each (tap, k).
 // Without WINDOW there is one tap. A long k is cut into p.splits parts, whose sums another kernel adds up.
 
-#include "window.glsl"
+#include "include/window.glsl"
 
 #if defined(HALF_ARITHMETIC)
 #define Factor f16vec4
