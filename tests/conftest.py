@@ -1,4 +1,4 @@
-"""What all tests share. This folder is on the import path, so its helper modules can be imported by name."""
+"""What all tests share. The modules in support/ are on the import path."""
 
 import os
 
