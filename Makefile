@@ -17,6 +17,7 @@ test: lint
 lint: $(VENV)/installed-test
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
+	"$(BIN)/lint-imports" --no-cache
 	@links=$$(mktemp -d) && trap 'rm -r "$$links"' EXIT && ln -s "$(CURDIR)" "$$links/vkncnn" && cd "$$links" && \
 		echo mypy && "$(BIN)/mypy" --config-file vkncnn/pyproject.toml --cache-dir "$(CURDIR)/.mypy_cache" vkncnn
 

@@ -2,17 +2,26 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from . import limits
 from .errors import Error, ShapeError
 from .tensor.layout import MAX_RANK
 from .tensor.spec import FLOAT32, Spec
 
-if TYPE_CHECKING:
-    from .layer import Layer
-
 PIXEL_CHANNELS = (1, 3, 4)
+
+
+class Inferable(Protocol):
+    """The members of a Layer that this module reads."""
+
+    name: str
+    type: str
+    tops: list[int]
+    takes_any_type: bool
+    takes_empty: bool
+
+    def infer(self, specs: Sequence[Spec]) -> list[Spec] | None: ...
 
 
 def printable(text: str) -> str:
@@ -20,11 +29,11 @@ def printable(text: str) -> str:
     return repr(text)[1:-1]
 
 
-def describe(layer: "Layer") -> str:
+def describe(layer: Inferable) -> str:
     return f"layer {layer.name!r} ({printable(layer.type)})" if layer.name else f"the {layer.type} layer"
 
 
-def check_arity(layer: "Layer", count: int) -> None:
+def check_arity(layer: Inferable, count: int) -> None:
     """Raise ShapeError if the layer cannot take this many inputs."""
     least, most = getattr(layer, "arity", (0, None))
     if count < least or (most is not None and count > most):
@@ -32,7 +41,7 @@ def check_arity(layer: "Layer", count: int) -> None:
         raise ShapeError(f"it has {count} inputs, but takes {takes}")
 
 
-def checked_infer(layer: "Layer", specs: Sequence[Spec]) -> list[Spec] | None:
+def checked_infer(layer: Inferable, specs: Sequence[Spec]) -> list[Spec] | None:
     """Call `layer.infer`, check its answer, and name the layer and the shapes in any error."""
     try:
         check_arity(layer, len(specs))
@@ -53,7 +62,7 @@ def checked_infer(layer: "Layer", specs: Sequence[Spec]) -> list[Spec] | None:
         raise type(error)(f"{describe(layer)} cannot take {given}: {error}{hint}") from None
 
 
-def _check_contents(layer: "Layer", specs: Sequence[Spec]) -> None:
+def _check_contents(layer: Inferable, specs: Sequence[Spec]) -> None:
     for spec in specs:
         if 0 in spec.shape and not layer.takes_empty:
             raise ShapeError("an input is empty")
@@ -65,7 +74,7 @@ def _spell(spec: Spec) -> str:
     return str(tuple(spec.shape)) if spec.batch == 1 else f"{spec.batch} samples of {tuple(spec.shape)}"
 
 
-def _hint(layer: "Layer", specs: Sequence[Spec]) -> str:
+def _hint(layer: Inferable, specs: Sequence[Spec]) -> str:
     if layer.type == "Reshape":
         return ". Many models take only the input size that they were converted with"
     shape = specs[0].shape if specs else ()

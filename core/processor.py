@@ -2,9 +2,9 @@
 
 import functools
 import os
-from pathlib import Path
 
 import numpy as np
+import psutil
 
 from .errors import UsageError
 
@@ -24,11 +24,8 @@ def get_cpu_count() -> int:
 @functools.cache
 def get_physical_cpu_count() -> int:
     """Return the cores behind those CPUs, or the CPUs where the system does not tell."""
-    try:
-        folders = [Path(f"/sys/devices/system/cpu/cpu{cpu}/topology") for cpu in _usable_cpus()]
-        return len({(folder / "thread_siblings_list").read_text() for folder in folders})
-    except OSError:
-        return get_cpu_count()
+    logical, physical = psutil.cpu_count(), psutil.cpu_count(logical=False)
+    return max(1, get_cpu_count() * physical // logical) if logical and physical else get_cpu_count()
 
 
 def get_big_cpu_count() -> int:

@@ -35,7 +35,7 @@ def test_the_wheel_holds_every_module_and_shader_and_nothing_else(source, wheel)
         for path in source.rglob("*")
         if path.is_file()
         and path.relative_to(source).parts[0] not in NOT_INSTALLED
-        and (path.suffix in (".py", ".typed") or "shaders" in path.relative_to(source).parts)
+        and (path.suffix in (".py", ".pyi", ".typed") or "shaders" in path.relative_to(source).parts)
     }
     assert any(name.endswith(".comp") for name in expected)
     assert {name for name in wheel.namelist() if ".dist-info/" not in name} == expected

@@ -11,7 +11,7 @@ import click
 import pytest
 from small_models import CLASSIFIER, write_model
 
-from vkncnn.tools.cli import vkncnn as group
+from vkncnn.tools.cli.main import vkncnn as group
 
 MANUAL = Path(__file__).resolve().parents[2] / "docs" / "command-line.md"
 

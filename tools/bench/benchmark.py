@@ -84,8 +84,8 @@ class Benchmark:
     def _request(self) -> dict[str, Any]:
         recipe = self.recipe
         return {
-            "param": str(recipe.param),
-            "weights": str(recipe.weight_file),
+            "param": os.path.abspath(recipe.param),
+            "weights": os.path.abspath(str(recipe.weight_file)),
             "device": recipe.device,
             "device_name": self.device_name,
             "options": recipe.options,

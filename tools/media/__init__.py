@@ -1,0 +1,1 @@
+"""Pictures and video as files, with all that they carry beside their pixels."""
