@@ -11,7 +11,6 @@ from .core.net import Net
 
 PRECISIONS = {"fp32": False, "fp16": True}
 PARAM_SUFFIXES = (".param.bin", ".param")
-SOFTWARE_DEVICE = 3  # ncnn's GpuInfo.type() of a CPU
 
 
 def load(
@@ -78,7 +77,9 @@ def _stem(param: Path) -> Path:
 
 def _choose_device(net: Net, device: str | int) -> None:
     if device == "auto":
-        index = _hardware_gpu()
+        from .gpu.device.automatic import choose_device  # a Net on numpy never loads the GPU code
+
+        index = choose_device()
         if index is not None:
             _choose_device(net, index)
     elif isinstance(device, int) and device >= 0:
@@ -90,12 +91,3 @@ def _choose_device(net: Net, device: str | int) -> None:
         net.opt.use_vulkan_compute = device == "vulkan"
     else:
         raise UsageError(f'device must be "auto", "cpu", "vulkan" or a device\'s index, not {device!r}')
-
-
-def _hardware_gpu() -> int | None:
-    from .gpu.api import get_default_gpu_index, get_gpu_count, get_gpu_info
-
-    if not get_gpu_count():
-        return None
-    index = get_default_gpu_index()
-    return None if get_gpu_info(index).type() == SOFTWARE_DEVICE else index

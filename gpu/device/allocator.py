@@ -1,16 +1,18 @@
 """Allocators that cut buffers and images from large blocks of device memory."""
 
 import threading
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ...core.errors import DeviceError, UsageError
+from ...core.errors import DeviceError, OutOfMemoryError, UsageError
 from ...core.stored import as_call, kind_of
 from ..plan.memory_plan import aligned
 from ..plan.program import Format
-from .context import Scope
+from .context import Context, Scope
 from .driver import vk
+from .heaps import HOST_COHERENT
 from .memory import ALIGNMENT, COLOR_RANGE, Block, Image, Span, create_buffer, create_image, vk_format
 
 if TYPE_CHECKING:
@@ -54,32 +56,22 @@ class VkAllocator:
         self._blocks: list[Block] = []
         self._lock = threading.Lock()
         with vkdev.context() as context, Scope(context) as scope:
-            self.buffer_memory_type_index = self._choose_type(create_buffer(scope, ALIGNMENT)[1].memoryTypeBits)
-            self.image_memory_type_index = self._choose_type(create_image(scope, Format.FP32, 1, 1)[1].memoryTypeBits)
-        flags = context.info.memory_types[self.buffer_memory_type_index].flags
-        cached = vk.MEMORY_PROPERTY_HOST_VISIBLE_BIT | vk.MEMORY_PROPERTY_HOST_CACHED_BIT
-        self.maps_buffers = self.for_host or (flags & cached == cached and not context.switches.staging)
-        # These two only report.
-        self.mappable = self.maps_buffers
-        self.coherent = bool(flags & vk.MEMORY_PROPERTY_HOST_COHERENT_BIT)
+            self._buffer_types = self._ranked_types(create_buffer(scope, ALIGNMENT)[1].memoryTypeBits)
+            image_types = self._ranked_types(create_image(scope, Format.FP32, 1, 1)[1].memoryTypeBits)
+        # The rest only reports, on the memory that is tried first.
+        self.buffer_memory_type_index, self.image_memory_type_index = self._buffer_types[0], image_types[0]
+        self.maps_buffers = self.mappable = self._maps(context, self.buffer_memory_type_index)
+        self.coherent = bool(context.info.memory_types[self.buffer_memory_type_index].flags & HOST_COHERENT)
 
-    def _choose_type(self, allowed: int) -> int:
+    def _ranked_types(self, allowed: int) -> list[int]:
         info = self.vkdev.info()
-
-        def merit(index: int) -> tuple[int, ...]:
-            flags, heap = info.memory_types[index]
-            local = flags & vk.MEMORY_PROPERTY_DEVICE_LOCAL_BIT
-            visible = flags & vk.MEMORY_PROPERTY_HOST_VISIBLE_BIT
-            cached = flags & vk.MEMORY_PROPERTY_HOST_CACHED_BIT  # uncached memory is very slow to read
-            if self.for_host:
-                return visible, cached, -local, -index
-            return local, info.heaps[heap].size, cached, -visible, -index
-
-        # Types with higher flags are lazy, protected or uncached on the device.
-        plain = [index for index, kind in enumerate(info.memory_types) if kind.flags < 16 and allowed >> index & 1]
-        if not plain:
+        if not (ranked := info.ranked_memory_types(self.for_host, allowed)):
             raise DeviceError(f"{info.device_name()} has no usable memory type")
-        return max(plain, key=merit)
+        return ranked
+
+    def _maps(self, context: Context, memory_type: int) -> bool:
+        reads_fast = context.info.memory_types[memory_type].host_reads_fast
+        return self.for_host or (reads_fast and not context.switches.staging)
 
     @property
     def used_bytes(self) -> int:
@@ -88,14 +80,14 @@ class VkAllocator:
 
     def buffer(self, scope: Scope, size: int, upcoming: int = 0) -> Span:
         """Allocate for the life of `scope`. A new block is made to hold `upcoming` bytes in all."""
-        block, offset = self._take(scope, size, ALIGNMENT, self.buffer_memory_type_index, False, upcoming)
+        block, offset = self._take(scope, size, ALIGNMENT, self._buffer_types, False, upcoming)
         return Span(block, offset, size)
 
     def image(self, scope: Scope, format: Format, width: int, height: int, depth: int = 1) -> Image:
         """Allocate for the life of `scope`. The layout is undefined."""
         handle, needs = create_image(scope, format, width, height, depth)
-        memory_type = self._choose_type(needs.memoryTypeBits)
-        block, offset = self._take(scope, needs.size, max(ALIGNMENT, needs.alignment), memory_type, True, 0)
+        memory_types = self._ranked_types(needs.memoryTypeBits)
+        block, offset = self._take(scope, needs.size, max(ALIGNMENT, needs.alignment), memory_types, True, 0)
         vk.BindImageMemory(scope.context.handle, handle, block.memory, offset)
         view = scope.create(
             "ImageView",
@@ -107,27 +99,44 @@ class VkAllocator:
         return Image(handle, view, format, width, height, depth)
 
     def _take(
-        self, scope: Scope, size: int, alignment: int, memory_type: int, images: bool, upcoming: int
+        self, scope: Scope, size: int, alignment: int, memory_types: list[int], images: bool, upcoming: int
     ) -> tuple[Block, int]:
         context = scope.context
         size = aligned(max(size, 1), ALIGNMENT)
         with self._lock:
             self._blocks = [block for block in self._blocks if not block.context.closed]
             for block in reversed(self._blocks):
-                suits = (block.context, block.memory_type, block.buffer is None) == (context, memory_type, images)
+                suits = (
+                    block.context is context and block.memory_type in memory_types and (block.buffer is None) == images
+                )
                 if suits and (offset := block.take(size, alignment)) is not None:
                     break
             else:
                 # Blocks grow with the total, as a driver may allow no more than 4096 allocations.
                 wish = max(self._block_size, upcoming, sum(block.size for block in self._blocks) // 16)
                 wish = min(wish, LARGEST_SHARED_BLOCK, context.capabilities.max_allocation)
-                mapped = self.maps_buffers and not images
-                block = Block(context, max(size, wish - wish % ALIGNMENT), memory_type, images=images, mapped=mapped)
+                block = self._new_block(context, max(size, wish - wish % ALIGNMENT), memory_types, images)
                 block.take(size, alignment)
                 offset = 0
                 self._blocks.append(block)
             scope.on_close(partial(self._give_back, block, offset, size))
         return block, offset
+
+    def _new_block(self, context: Context, size: int, memory_types: list[int], images: bool) -> Block:
+        """Allocate from the first heap that grants it. Past its budget a heap may, but then the system pages it out."""
+
+        def allocate(memory_type: int) -> Block:
+            mapped = not images and self._maps(context, memory_type)
+            return Block(context, size, memory_type, images=images, mapped=mapped)
+
+        def is_full(memory_type: int) -> bool:
+            return context.available_bytes(context.info.memory_types[memory_type].heap) < size
+
+        *preferred, last = sorted(memory_types, key=is_full) if len(memory_types) > 1 else memory_types
+        for memory_type in preferred:
+            with suppress(OutOfMemoryError):
+                return allocate(memory_type)
+        return allocate(last)
 
     def _give_back(self, block: Block, offset: int, size: int) -> None:
         with self._lock:

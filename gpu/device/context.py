@@ -16,15 +16,17 @@ from types import TracebackType
 from typing_extensions import Self
 
 from ...core.errors import DeviceError
+from ..plan.pace import Pace
 from .driver import DeviceLostError, Handle, Status, vk
-from .info import OPTIONAL_FEATURES, VULKAN_1_1, GpuInfo, Heap
+from .driver_cache import DriverCache
+from .features import create_device
+from .info import VULKAN_1_1
 from .instance import Instance
 from .switches import Switches
 
 # A software device compiles its kernels during their first submission, and shares its cores with everything else.
 FENCE_SECONDS = {"discrete": 30, "integrated": 60, "software": 600}
 CLOSING_SECONDS = 5
-OPTIONAL_EXTENSIONS = ("VK_KHR_portability_subset", "VK_EXT_memory_budget")
 
 logger = logging.getLogger(__name__)
 
@@ -33,32 +35,13 @@ class ClosedError(DeviceError):
     """The context was closed just before this thread could enter it."""
 
 
-def _create_device(physical: Handle, info: GpuInfo) -> Handle:
-    extensions = [name for name in OPTIONAL_EXTENSIONS if name in info.extensions]
-    chain = vk.NULL
-    for struct, extension, members in OPTIONAL_FEATURES:
-        if enabled := info.features.intersection(members):
-            chain = vk.struct(struct, pNext=chain, **dict.fromkeys(enabled, 1))
-            extensions += [extension] if extension else []
-    queue = vk.struct("DeviceQueueCreateInfo", queueFamilyIndex=info.queue_family, queueCount=1, pQueuePriorities=[1.0])
-    create_info = vk.struct(
-        "DeviceCreateInfo",
-        pNext=chain,
-        queueCreateInfoCount=1,
-        pQueueCreateInfos=queue,
-        enabledExtensionCount=len(extensions),
-        ppEnabledExtensionNames=extensions,
-        pEnabledFeatures=vk.struct("PhysicalDeviceFeatures", shaderInt16="shaderInt16" in info.features),
-    )
-    return vk.output("VkDevice", vk.CreateDevice, physical, create_info, vk.NULL)
-
-
 class Context:
-    def __init__(self, instance: Instance, index: int, switches: Switches) -> None:
+    def __init__(self, instance: Instance, index: int, switches: Switches, pace: Pace) -> None:
         self.physical, self.info = instance.devices[index]
         self.switches = switches
-        self.capabilities = switches.capabilities or self.info.capabilities
-        self.handle = _create_device(self.physical, self.info)
+        self.capabilities = switches.capabilities_of(self.info)
+        self.pace = pace
+        self.handle = create_device(self.physical, self.info.queue_family, self.info.features, self.info.extensions)
         self.closed = False
         self.destroyed = threading.Event()
         self.block_bytes: dict[object, tuple[int, int]] = {}  # the heap and the size of each allocation
@@ -72,6 +55,8 @@ class Context:
         self._users: list[int] = []  # a thread's id, once for each time that it has entered
         self._destroying = False
         self._deferred: deque[Callable[[], object]] = deque()
+        self._driver_cache: DriverCache | None = None
+        self._driver_cache_lock = threading.Lock()
 
     def __enter__(self) -> Self:
         vk.check_process()
@@ -126,6 +111,14 @@ class Context:
         kind, handle = self._objects.pop(serial)
         destroy = vk.FreeMemory if kind == "DeviceMemory" else getattr(vk, f"Destroy{kind}")
         destroy(self.handle, handle, vk.NULL)
+
+    def driver_cache(self) -> DriverCache:
+        """Return the one that all pipelines of this device are made with."""
+        with self._driver_cache_lock:
+            if self._driver_cache is None:
+                self._driver_cache = DriverCache(self.handle, self.info)
+                self.adopt("PipelineCache", self._driver_cache.handle)
+            return self._driver_cache
 
     def execute(self, command_buffers: Sequence[Handle], fence: Handle) -> None:
         """Submit and wait. However this ends, the work has ended too, or else the context is closed."""
@@ -195,15 +188,14 @@ class Context:
         return sum(size for owner, size in list(self.block_bytes.values()) if heap in (None, owner))
 
     def available_bytes(self, heap: int | None = None) -> int:
-        """Return what is left of a heap, by default the device's largest."""
-        if heap is None:
-            heap = self.info.heaps.index(Heap(self.info.memory_bytes, device_local=True))
-        return max(0, self.heap_budget(heap) - self.allocated_bytes(heap))
+        """Return what is left of a heap, or by default of all that blobs may go to."""
+        heaps = self.info.blob_heaps if heap is None else [heap]
+        return sum(max(0, self.heap_budget(each) - self.allocated_bytes(each)) for each in heaps)
 
     def heap_budget(self, heap: int) -> int:
         """Return the bytes of a heap that this process may use."""
         if self.switches.heap_bytes is not None:
-            return self.switches.heap_bytes
+            return min(self.switches.heap_bytes, self.info.heaps[heap].size)
         if "VK_EXT_memory_budget" not in self.info.extensions or self.info.usable_version < VULKAN_1_1:
             return self.info.heaps[heap].size
         budget = vk.struct("PhysicalDeviceMemoryBudgetPropertiesEXT")

@@ -11,12 +11,14 @@ from typing import Any
 from ...core.errors import DeviceError, OutOfMemoryError, UsageError
 from ...core.stored import as_call
 from ..plan.capabilities import Capabilities
+from ..plan.pace import Pace
 from .allocator import VkAllocator, VkBlobAllocator, VkStagingAllocator, VkWeightAllocator
 from .context import Context
 from .driver import vk
-from .info import GpuInfo
+from .info import GpuInfo, GpuType
 from .instance import Instance
 from .pipeline import PipelineCache
+from .quirks import SLOWER_THAN_THE_CPU, TRANSLATION_LAYERS
 from .switches import Switches
 
 EXIT_SECONDS = 60
@@ -50,27 +52,27 @@ class _Registry:
     def infos(self) -> list[GpuInfo]:
         return [info for _, info in self.instance(self.default_switches().validation).devices]
 
-    def open(self, index: int, switches: Switches) -> Context:
+    def open(self, index: int, switches: Switches, pace: Pace) -> Context:
         with self.lock:
             try:
-                context = self._open(index, switches)
+                context = self._open(index, switches, pace)
             except OutOfMemoryError:
                 raise
             except DeviceError:
                 # After a reset, some drivers open the device again only from a new instance.
                 if stale := self.instances.pop(switches.validation, None):
                     stale.release(stale)
-                context = self._open(index, switches)
+                context = self._open(index, switches, pace)
             self.contexts = [*(other for other in self.contexts if not other.destroyed.is_set()), context]
             return context
 
-    def _open(self, index: int, switches: Switches) -> Context:
+    def _open(self, index: int, switches: Switches, pace: Pace) -> Context:
         instance, opening = self.instance(switches.validation), object()
         instance.hold(opening)
         try:
             if index >= len(instance.devices):
                 raise DeviceError(f"Vulkan device {index} is gone")
-            return Context(instance, index, switches)
+            return Context(instance, index, switches, pace)
         finally:
             instance.release(opening)
 
@@ -100,10 +102,17 @@ registry = _Registry()
 atexit.register(registry.exit)
 
 
+def _rank(info: GpuInfo) -> tuple[int, ...]:
+    """Return what orders devices, best first."""
+    driver = info.capabilities.driver_id
+    drawbacks = info.type() is GpuType.CPU, driver in SLOWER_THAN_THE_CPU, driver in TRANSLATION_LAYERS
+    return (*drawbacks, info.type(), -info.memory_bytes)
+
+
 def _checked_index(index: int | None) -> int:
     infos = registry.infos()
     if index is None:
-        return min(range(len(infos)), key=lambda index: (infos[index].type(), -infos[index].memory_bytes))
+        return min(range(len(infos)), key=lambda index: _rank(infos[index]))
     if not hasattr(index, "__index__") or not 0 <= index < len(infos):
         names = ", ".join(f"{index} ({info.device_name()})" for index, info in enumerate(infos))
         raise UsageError(f"there is no Vulkan device {index!r}; there is {names}")
@@ -118,20 +127,22 @@ class VulkanDevice:
         self.switches = switches or registry.default_switches()
         self._info = registry.infos()[self.index]
         self._context: Context | None = None
+        has_watchdog = self._info.capabilities.device_class != "software"
+        self._pace = Pace(self.switches.submission_seconds, has_watchdog)
 
     def info(self) -> GpuInfo:
         return self._info
 
     @property
     def capabilities(self) -> Capabilities:
-        return self.switches.capabilities or self._info.capabilities
+        return self.switches.capabilities_of(self._info)
 
     def context(self) -> Context:
         vk.check_process()
         if self._context is None or self._context.closed:
             with registry.lock:
                 if self._context is None or self._context.closed:
-                    self._context = registry.open(self.index, self.switches)
+                    self._context = registry.open(self.index, self.switches, self._pace)
         return self._context
 
     @cached_property
@@ -165,9 +176,8 @@ class VulkanDevice:
 
     def get_heap_budget(self) -> int:
         """Return the MiB of device memory that this process may use."""
-        heap = self._info.memory_types[self.blob_allocator.buffer_memory_type_index].heap
         with self.context() as context:
-            return context.heap_budget(heap) >> 20
+            return sum(map(context.heap_budget, self._info.blob_heaps)) >> 20
 
     def close(self) -> None:
         """Free all that is on the device."""
@@ -207,7 +217,7 @@ def get_gpu_count() -> int:
 
 
 def get_default_gpu_index() -> int:
-    """Return the best device: discrete before integrated before software, then the most memory. -1 if there is none."""
+    """Return the best device, or -1: native drivers first, then discrete before integrated, then the most memory."""
     return _checked_index(None) if get_gpu_count() else -1
 
 

@@ -1,10 +1,9 @@
-"""The one module that calls Vulkan.
+"""The one module that wraps Vulkan.
 
 `vk.CreateBuffer` is the checked vkCreateBuffer, and `vk.SHARING_MODE_EXCLUSIVE` is the constant. The loader is
 opened at the first use. cffi frees the GIL for the length of every call.
 """
 
-import importlib
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -14,13 +13,9 @@ from functools import cache, cached_property
 from typing import Any
 
 from ...core.errors import DeviceError, OutOfMemoryError
+from .loader import import_binding
 
 Handle = Any  # a Vulkan handle, or any other cffi value
-
-INSTALL_DRIVER = (
-    "On Debian or Ubuntu: apt install libvulkan1 mesa-vulkan-drivers. On macOS: brew install molten-vk vulkan-loader. "
-    "On Windows, and for NVIDIA cards, install the GPU maker's driver."
-)
 
 
 class Status(IntEnum):
@@ -72,12 +67,7 @@ class Driver:
 
     @cached_property
     def _binding(self) -> Any:
-        try:
-            return importlib.import_module("vulkan")
-        except OSError as error:
-            raise DeviceError(f"the Vulkan loader is not installed. {INSTALL_DRIVER}") from error
-        except ImportError as error:
-            raise DeviceError("the `vulkan` package is not installed: pip install vulkan") from error
+        return import_binding()
 
     @cached_property
     def ffi(self) -> Any:
@@ -164,7 +154,8 @@ class Driver:
         """Call a function once for a count and once for the array, whose items live only as long as it does."""
         count = self.ffi.new("uint32_t*")
         function(*arguments, count, self.NULL)
-        items = self.array(item, count[0])
+        tag = self._layout(item.removeprefix("Vk"))[1] if self.ffi.typeof(item).kind == "struct" else {}
+        items = self.array(item, [tag] * count[0] if tag else count[0])
         function(*arguments, count, items)
         return items
 

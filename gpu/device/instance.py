@@ -6,8 +6,9 @@ from collections import deque
 from functools import cache
 
 from ...core.errors import DeviceError
-from .driver import INSTALL_DRIVER, Handle, vk
+from .driver import Handle, vk
 from .info import VULKAN_1_0, VULKAN_1_3, GpuInfo
+from .loader import how_to_install
 
 VALIDATION_LAYER = "VK_LAYER_KHRONOS_validation"
 PORTABILITY = "VK_KHR_portability_enumeration"  # without it the loader hides MoltenVK
@@ -99,7 +100,7 @@ class Instance:
         try:
             return vk.output("VkInstance", vk.CreateInstance, info, vk.NULL)
         except DeviceError as error:
-            raise DeviceError(f"no Vulkan driver could be started ({error}). {INSTALL_DRIVER}") from error
+            raise DeviceError(f"no Vulkan driver could be started ({error}). {how_to_install()}") from error
 
     def _create_messenger(self) -> Handle:
         info = vk.struct(
@@ -117,9 +118,9 @@ class Instance:
         try:
             handles = list(vk.listing("VkPhysicalDevice", vk.EnumeratePhysicalDevices, self.handle))
         except DeviceError as error:
-            raise DeviceError(f"no Vulkan driver found a device ({error}). {INSTALL_DRIVER}") from error
-        described = [(handle, GpuInfo(handle, self.version)) for handle in handles]
+            raise DeviceError(f"no Vulkan driver found a device ({error}). {how_to_install()}") from error
+        described = [(handle, GpuInfo(handle, self.version, self.handle)) for handle in handles]
         devices = [(handle, info) for handle, info in described if info.queue_family >= 0]
         if not devices:
-            raise DeviceError(f"no Vulkan driver found a device that can compute. {INSTALL_DRIVER}")
+            raise DeviceError(f"no Vulkan driver found a device that can compute. {how_to_install()}")
         return devices

@@ -33,6 +33,7 @@ def create_buffer(scope: Scope, size: int) -> tuple[Handle, Handle]:
         | vk.BUFFER_USAGE_TRANSFER_DST_BIT
         | vk.BUFFER_USAGE_UNIFORM_BUFFER_BIT
         | vk.BUFFER_USAGE_STORAGE_BUFFER_BIT
+        | vk.BUFFER_USAGE_INDIRECT_BUFFER_BIT
         | vk.BUFFER_USAGE_UNIFORM_TEXEL_BUFFER_BIT
         | vk.BUFFER_USAGE_STORAGE_TEXEL_BUFFER_BIT
     )
@@ -173,3 +174,7 @@ class Image:
     width: int
     height: int
     depth: int = 1
+
+    @property
+    def nbytes(self) -> int:
+        return self.width * self.height * self.depth * self.format.quad_bytes

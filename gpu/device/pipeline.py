@@ -1,25 +1,26 @@
 """Compute pipelines, cached in memory and on disk."""
 
+import re
 import struct
 import threading
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from ...core.errors import DeviceError, OutOfMemoryError, ShaderError, UsageError
 from ...core.stored import as_call, kind_of
 from ..plan.program import FIRST_OPERAND_BINDING, FLAGS_BINDING, SIZES_BINDING, Access, Shader
-from . import disk_cache
+from . import debug_files
 from .compiler import find_compiler
 from .context import ClosedError, Context, Scope
-from .driver import DeviceLostError, Handle, Status, vk
+from .driver import DeviceLostError, Handle, vk
 from .parallel import for_each
 
 if TYPE_CHECKING:
     from .device import VulkanDevice
 
-LARGEST_DRIVER_CACHE = 64 << 20
 REQUIRE_FULL_SUBGROUPS = 2  # a VkPipelineShaderStageCreateFlagBits that the binding lacks
+MATRIX_EXTENSION = b"SPV_KHR_cooperative_matrix"
+_SUBGROUP_SIZE = re.compile(r"^#define SUBGROUP_SIZE (\d+)$", re.MULTILINE)
 
 
 class PipelineError(ShaderError):
@@ -41,6 +42,15 @@ def _descriptor_types(shader: Shader) -> dict[int, int]:
     if shader.flags:
         types[FLAGS_BINDING] = vk.DESCRIPTOR_TYPE_STORAGE_TEXEL_BUFFER
     return types | {index: by_access[access] for index, access in enumerate(shader.accesses, FIRST_OPERAND_BINDING)}
+
+
+def _subgroup_size(context: Context, shader: Shader, spirv: bytes) -> int:
+    """Return the size of the full subgroups that a kernel counts on, or 0 if any will do."""
+    if stated := _SUBGROUP_SIZE.search(shader.source):
+        return int(stated[1])
+    if MATRIX_EXTENSION in spirv:
+        return context.capabilities.matrix_subgroup_size
+    return context.info.capabilities.subgroup_size if shader.subgroups else 0
 
 
 class Pipeline:
@@ -81,13 +91,11 @@ class Pipeline:
             dataSize=4 * count,
             pData=struct.pack(f"={count}I", *(value & 0xFFFFFFFF for value in shader.constants)),
         )
+        size, sizes = _subgroup_size(context, shader, self.spirv), context.info.capabilities.subgroup_sizes
+        full = size in sizes
         required_size = vk.NULL
-        if shader.subgroups and context.info.pins_subgroup_size:
-            required_size = vk.struct(
-                "PipelineShaderStageRequiredSubgroupSizeCreateInfo",
-                requiredSubgroupSize=context.info.capabilities.subgroup_size,
-            )
-        full = shader.subgroups and "computeFullSubgroups" in context.info.features
+        if full and len(sizes) > 1:
+            required_size = vk.struct("PipelineShaderStageRequiredSubgroupSizeCreateInfo", requiredSubgroupSize=size)
         stage = vk.struct(
             "PipelineShaderStageCreateInfo",
             pNext=required_size,
@@ -149,6 +157,8 @@ class PipelineCache:
             return {shader: pipelines[shader] for shader in wanted}
 
     def _create(self, context: Context, shaders: list[Shader], pipelines: dict[Shader, Pipeline]) -> None:
+        for shader in shaders if context.switches.kernels else ():
+            debug_files.write_kernel(shader)
         spirv = self._spirv
         failures: dict[Shader, str] = {}
         if sources := {shader.source: shader.name for shader in shaders if shader.source not in spirv}:
@@ -167,32 +177,8 @@ class PipelineCache:
             except DeviceError as error:
                 failures[shader] = f"the driver cannot compile {shader.name}: {error}"
 
-        driver_cache = _DriverCache(context)
+        driver_cache = context.driver_cache()
         for_each(create, (shader for shader in shaders if shader not in failures))
         driver_cache.save()
         if failures:
             raise PipelineError(next(iter(failures.values())), failures)
-
-
-class _DriverCache:
-    """A VkPipelineCache that starts from the disk and goes back there."""
-
-    def __init__(self, context: Context) -> None:
-        self._scope = Scope(context)
-        self._name = f"pipelines/{context.info.capabilities.identity}"
-        self._stored = disk_cache.load(self._name) or b""
-        # Drivers should refuse another's data, but some crash on it.
-        info = context.info
-        owner = struct.pack("<II", info.vendor_id(), info.device_id()) + info.pipeline_cache_uuid()
-        if self._stored[8:32] != owner or len(self._stored) > LARGEST_DRIVER_CACHE:
-            self._stored = b""
-        self.handle = self._scope.create("PipelineCache", initialDataSize=len(self._stored), pInitialData=self._stored)
-
-    def save(self) -> None:
-        device, size = self._scope.context.handle, vk.array("size_t", 1)
-        with self._scope, suppress(OutOfMemoryError):
-            vk.GetPipelineCacheData(device, self.handle, size, vk.NULL)
-            data = vk.array("char", size[0])
-            complete = vk.GetPipelineCacheData(device, self.handle, size, data) == Status.SUCCESS
-            if complete and (payload := vk.ffi.buffer(data, size[0])[:]) != self._stored:
-                disk_cache.store(self._name, payload)

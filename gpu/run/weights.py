@@ -1,6 +1,7 @@
 """The weights of one Net on the device, uploaded once and kept while any of its plans needs them."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
@@ -36,41 +37,38 @@ class WeightStore:
     def acquire(self, scope: Scope, storages: Sequence[Storage], staging: VkAllocator) -> dict[Storage, Span | Image]:
         """Return the place of each constant, which stays there for the life of `scope`."""
         keys = {storage: identity(storage) for storage in storages}
-        missing = {
-            key: aligned(viewed_bytes(each.nbytes), ALIGNMENT)
-            for each, key in keys.items()
-            if key not in self._residents
-        }
-        upcoming = sum(missing.values())
-        places = {}
-        # Largest first: the host's passing copies are then at their largest while the device holds the least.
-        for storage in sorted(storages, key=lambda storage: -storage.nbytes):
-            key = keys[storage]
-            if key not in self._residents:
-                self._residents[key] = self._upload(storage, staging, upcoming)
-                upcoming -= missing.get(key, 0)
-            resident = self._residents[key]
-            resident.users += 1
+        self._upload({key: each for each, key in keys.items() if key not in self._residents}, staging)
+        for key in keys.values():
+            self._residents[key].users += 1
             scope.on_close(partial(_release, self._residents, key))
-            places[storage] = resident.place
-        return places
+        return {storage: self._residents[key].place for storage, key in keys.items()}
 
-    def _upload(self, storage: Storage, staging: VkAllocator, upcoming: int) -> _Resident:
+    def _upload(self, missing: dict[Hashable, Storage], staging: VkAllocator) -> None:
+        """Make all of these resident, or none."""
+        sizes = {key: aligned(viewed_bytes(each.nbytes), ALIGNMENT) for key, each in missing.items()}
+        upcoming = sum(sizes.values())
+        arrived: dict[Hashable, _Resident] = {}
+        with ExitStack() as on_failure:
+            with transfer.uploading(self.context, staging, upcoming) as uploads:
+                # Largest first: the host's passing copies are then at their largest while the device holds the least.
+                for key in sorted(missing, key=lambda key: -sizes[key]):
+                    scope = on_failure.enter_context(Scope(self.context))
+                    arrived[key] = _Resident(self._place(scope, missing[key], uploads, upcoming), scope)
+                    upcoming -= sizes[key]
+            on_failure.pop_all()
+        self._residents.update(arrived)
+
+    def _place(self, scope: Scope, storage: Storage, uploads: transfer.Uploads, upcoming: int) -> Span | Image:
         assert storage.constant
-        scope = Scope(self.context)
-        try:
-            data = transfer.as_bytes(storage.constant.pack())
-            assert data.size <= storage.nbytes, f"{storage.constant.key} is larger than its storage"
-            if storage.image_width:
-                image = self._allocator.image(scope, *ImageShape.of(storage))
-                transfer.write_image(self.context, image, data, staging)
-                return _Resident(image, scope)
-            span = self._allocator.buffer(scope, viewed_bytes(storage.nbytes), upcoming).part(0, storage.nbytes)
-            transfer.write(span, data, staging)
-            return _Resident(span, scope)
-        except BaseException:
-            scope.close()
-            raise
+        data = transfer.as_bytes(storage.constant.pack())
+        assert data.size <= storage.nbytes, f"{storage.constant.key} is larger than its storage"
+        if storage.image_width:
+            image = self._allocator.image(scope, *ImageShape.of(storage))
+            uploads.write_image(image, data)
+            return image
+        span = self._allocator.buffer(scope, viewed_bytes(storage.nbytes), upcoming).part(0, storage.nbytes)
+        uploads.write(span, data)
+        return span
 
 
 def _release(residents: dict[Hashable, _Resident], key: Hashable) -> None:

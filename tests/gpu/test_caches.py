@@ -1,18 +1,20 @@
 """The compiler, and caches that are damaged, foreign, unwritable or shared."""
 
 import os
-import shutil
 import subprocess
 from collections import deque
+from contextlib import closing
 
 import numpy as np
 import pytest
 from small_nets import assert_runs_on_vulkan, counting_calls, on_vulkan, output_of, smoothing, start_python
 
 import vkncnn
-from vkncnn.gpu.device import compiler, disk_cache, pipeline
+from vkncnn.gpu.device import compiler, disk_cache, driver_cache
 from vkncnn.gpu.device.compiler import Compiler, find_compiler
+from vkncnn.gpu.device.compiler_tools import Glslc, find_tools
 from vkncnn.gpu.device.testing import switched
+from vkncnn.gpu.plan import glsl
 from vkncnn.gpu.run import warm_up
 
 SPIRV_MAGIC = (0x07230203).to_bytes(4, "little")
@@ -43,35 +45,43 @@ def launches(monkeypatch):
 
 @pytest.fixture
 def shader_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(compiler, "SHADER_FOLDER", tmp_path)
-    compiler._included.cache_clear()
+    monkeypatch.setattr(glsl, "SHADER_FOLDER", tmp_path)
+    glsl.included.cache_clear()
     yield tmp_path
-    compiler._included.cache_clear()
+    glsl.included.cache_clear()
 
 
-@pytest.fixture(params=["glslc", "glslang"])
+def only(name, monkeypatch):
+    """Hide every compiler but this one."""
+    tools = [tool for tool in find_tools() if tool.name == name][:1]
+    if not tools:
+        is_required = os.environ.get("CI") == "true" and name != "slang-glslang"
+        (pytest.fail if is_required else pytest.skip)(f"{name} is not installed")
+    monkeypatch.setattr(compiler, "find_tools", lambda: tools)
+    return find_compiler()
+
+
+@pytest.fixture(params=["glslc", "glslang", "slang-glslang"])
 def each_compiler(request, monkeypatch):
-    which = shutil.which
-    monkeypatch.setattr(shutil, "which", lambda name, path: which(name, path=path) if request.param in name else None)
-    try:
-        return find_compiler()
-    except vkncnn.DeviceError:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{request.param} is not installed")
+    return only(request.param, monkeypatch)
 
 
 def run_as_a_new_process_would():
     model = smoothing(1)
-    net = on_vulkan(model, pipeline_cache=vkncnn.PipelineCache(vkncnn.get_gpu_device()))
-    with counting_calls() as calls:
-        assert_runs_on_vulkan(model, net)
-    assert calls["CreateComputePipelines"]
-    return model.run_on(net).outputs[0]
+    net = on_vulkan(model)
+    with closing(vkncnn.VulkanDevice()) as device:
+        net.set_vulkan_device(device)
+        with counting_calls() as calls:
+            assert_runs_on_vulkan(model, net)
+        assert calls["CreateComputePipelines"]
+        return model.run_on(net).outputs[0]
 
 
-def test_either_compiler_runs_a_model(cache, each_compiler, launches):
+def test_each_compiler_runs_a_model_alone(cache, each_compiler, launches):
     run_as_a_new_process_would()
-    assert {arguments[0] for arguments in launches} == {each_compiler.path}
-    assert each_compiler.version()
+    (tool,) = each_compiler.tools
+    assert {arguments[0] for arguments in launches} == (set() if tool.name == "slang-glslang" else {tool.path})
+    assert tool.version()
 
 
 def test_errors_name_the_file_and_line_and_spare_the_other_shaders(cache, shader_folder, each_compiler, monkeypatch):
@@ -86,29 +96,27 @@ def test_errors_name_the_file_and_line_and_spare_the_other_shaders(cache, shader
 
 
 def test_glslc_starts_once_a_core(cache, launches, monkeypatch):
-    found = find_compiler()
-    if found.name != "glslc":
-        pytest.skip("glslc is not installed")
+    found = only("glslc", monkeypatch)
     monkeypatch.setattr(compiler, "core_count", lambda: 2)
     results = found.compile({kernel(f"int x = {index};"): "test" for index in range(7)}, "vulkan1.0")
     assert len(launches) == 2
     assert len(set(results.values())) == 7
 
 
-def test_a_change_to_a_nested_include_is_compiled_again(cache, shader_folder, launches):
+def test_a_change_to_a_nested_include_is_compiled_again(cache, shader_folder):
     (shader_folder / "outer.glsl").write_text('#include "inner.glsl"\n')
     source, results = kernel("int x = VALUE;", '#include "outer.glsl"'), []
     for value in (1, 1, 2):
         (shader_folder / "inner.glsl").write_text(f"#define VALUE {value}\n")
-        compiler._included.cache_clear()
+        glsl.included.cache_clear()
         results.append(find_compiler().compile({source: "test"}, "vulkan1.0")[source])
     assert results[0] == results[1] != results[2]
-    assert len(launches) == 2
+    assert len(list(cache.glob("spirv/*"))) == 2
 
 
 def test_a_compiler_that_does_not_run_is_an_error_of_that_shader(cache, tmp_path):
     (tmp_path / "glslc").write_text("not a program")
-    (error,) = Compiler("glslc", tmp_path / "glslc").compile({kernel(): "test"}, "vulkan1.0").values()
+    (error,) = Compiler((Glslc(tmp_path / "glslc"),)).compile({kernel(): "test"}, "vulkan1.0").values()
     assert isinstance(error, vkncnn.ShaderError)
     assert "did not run" in str(error)
 
@@ -140,13 +148,10 @@ def test_another_drivers_data_never_reaches_this_one(cache, monkeypatch):
     expected = run_as_a_new_process_would()
     name = f"pipelines/{vkncnn.get_gpu_info().capabilities.identity}"
     own = disk_cache.load(name)
-    given, create = [], pipeline.Scope.create
-
-    def record(self, kind, /, **members):
-        given.extend([members["pInitialData"]] if kind == "PipelineCache" else [])
-        return create(self, kind, **members)
-
-    monkeypatch.setattr(pipeline.Scope, "create", record)
+    given, create = [], driver_cache.DriverCache._create
+    monkeypatch.setattr(
+        driver_cache.DriverCache, "_create", lambda self, data: given.append(data) or create(self, data)
+    )
     run_as_a_new_process_would()
     disk_cache.store(name, own[:16] + bytes(range(16)) + own[32:])
     np.testing.assert_array_equal(run_as_a_new_process_would(), expected)
@@ -190,7 +195,7 @@ def test_a_software_device_compiles_new_kernels_on_a_second_one(cache, monkeypat
 
 
 def test_without_a_compiler_the_net_runs_on_numpy_and_says_what_to_install(monkeypatch):
-    monkeypatch.setattr(shutil, "which", lambda name, path: None)
+    monkeypatch.setattr(compiler, "find_tools", list)
     model = smoothing()
     with pytest.warns(vkncnn.FallbackWarning, match="no GLSL compiler.*apt install glslc"):
         run = model.run(use_vulkan_compute=True)

@@ -12,10 +12,8 @@ from hypothesis import strategies as st
 from small_nets import assert_runs_on_vulkan, counting_calls, live_objects, noise, on_vulkan, smoothing, weighted
 
 import vkncnn
-from vkncnn.gpu.device import device as devices
 from vkncnn.gpu.device import testing
 from vkncnn.gpu.device.context import Scope
-from vkncnn.gpu.device.info import GpuType, MemoryType
 from vkncnn.gpu.device.vkmat import DeviceTensor
 from vkncnn.gpu.run.executable import Executable
 from vkncnn.tools.check.cases.model import difference
@@ -65,28 +63,6 @@ def test_a_device_describes_itself():
     for wrong in (vkncnn.get_gpu_count(), -2, "0"):
         with pytest.raises(vkncnn.UsageError, match="there is no Vulkan device"):
             vkncnn.VulkanDevice(wrong)
-
-
-def test_the_default_is_discrete_before_integrated_before_software_and_then_the_largest(monkeypatch):
-    def described(kind, memory_bytes):
-        return type("Info", (), {"type": lambda self: kind, "memory_bytes": memory_bytes})()
-
-    infos = []
-    monkeypatch.setattr(devices.registry, "infos", lambda: infos)
-    for kind, size in ((GpuType.CPU, 64), (GpuType.INTEGRATED, 32), (GpuType.DISCRETE, 4), (GpuType.DISCRETE, 8)):
-        infos.append(described(kind, size))
-        assert vkncnn.get_default_gpu_index() == len(infos) - 1
-
-
-def test_memory_types_on_a_discrete_card(monkeypatch):
-    local, visible, coherent, cached = 1, 2, 4, 8
-    device = vkncnn.get_gpu_device()
-    blobs, staging = device.blob_allocator, device.staging_allocator
-    flags = [0, local | visible | coherent, local, visible | coherent, visible | cached, local | 16]
-    monkeypatch.setattr(device.info(), "memory_types", [MemoryType(each, 0) for each in flags])
-    assert flags[blobs._choose_type(0b111111)] == local
-    assert flags[staging._choose_type(0b111111)] == visible | cached
-    assert flags[staging._choose_type(0b101111)] == visible | coherent
 
 
 @pytest.mark.parametrize("name", ALLOCATORS)

@@ -1,7 +1,7 @@
 """`vkncnn probe`: the Vulkan devices, what they support, and whether they compute rightly."""
 
 import platform
-from dataclasses import asdict, fields
+from dataclasses import fields
 from typing import Any
 
 import click
@@ -10,8 +10,9 @@ import numpy as np
 from .... import __version__
 from ....core.errors import DeviceError
 from ....gpu import api
+from ....gpu.device.automatic import judge
 from ....gpu.device.compiler import find_compiler
-from ....gpu.device.disk_cache import cache_folder
+from ....gpu.device.disk_cache import cache_folder, distrust
 from ....gpu.device.info import GpuInfo, GpuType
 from ....gpu.plan.capabilities import Capabilities
 from ....gpu.run.tuning import load_tuning
@@ -19,7 +20,7 @@ from ...shared.console import format_bytes, print_json, print_table, progress_ba
 from .. import options
 
 BYTE_LIMITS = ("max_shared_bytes", "max_storage_range", "max_allocation", "offset_alignment")
-FEATURES = [each.name for each in fields(Capabilities) if each.type is bool]
+FEATURES = [each.name for each in fields(Capabilities) if each.type is bool] + ["cooperative_matrix"]
 LIMITS = [each.name for each in fields(Capabilities) if each.name.startswith("max_")] + ["offset_alignment"]
 
 
@@ -42,7 +43,9 @@ def probe(conformance: bool, device: int | None, as_json: bool) -> int:
         "numpy": np.__version__,
         "system": platform.platform(),
         "cache": str(cache_folder()),
+        "cache_problem": distrust(cache_folder() / "spirv") or None,
         "compiler": None,
+        "compilers": [],
         "devices": [],
         "problems": [],
     }
@@ -53,10 +56,13 @@ def probe(conformance: bool, device: int | None, as_json: bool) -> int:
     except DeviceError as error:
         report["problems"].append(str(error))
     try:
-        compiler = find_compiler()
-        report["compiler"] = {"name": compiler.name, "path": str(compiler.path), "version": compiler.version()}
+        tools = find_compiler().tools
+        report["compilers"] = [{"name": tool.name, "path": str(tool.path), "version": tool.version()} for tool in tools]
+        report["compiler"] = report["compilers"][0]
     except DeviceError as error:
         report["problems"].append(str(error))
+    verdict = judge()
+    report["auto"] = {"device": verdict.device, "reason": verdict.reason, "loses_a_gpu": verdict.loses_a_gpu}
     if conformance and report["problems"]:
         raise DeviceError(f"there is nothing to check: {report['problems'][0]}")
     if conformance:
@@ -86,7 +92,7 @@ def effective_options(device: Capabilities) -> dict[str, bool]:
         "use_subgroup_shuffle": "shuffle" in has,
         "use_subgroup_ballot": "ballot" in has,
         "use_subgroup_vote": has >= {"ballot", "vote"} and device.subgroup_size < 64,
-        "use_cooperative_matrix": False,  # no kernel uses it
+        "use_cooperative_matrix": device.cooperative_matrix,
     }
 
 
@@ -95,7 +101,7 @@ def _version(number: int) -> str:
 
 
 def _describe(index: int, info: GpuInfo) -> dict[str, Any]:
-    facts = asdict(info.capabilities)
+    device = api.get_gpu_device(index).capabilities
     return {
         "index": index,
         "name": info.device_name(),
@@ -104,14 +110,17 @@ def _describe(index: int, info: GpuInfo) -> dict[str, Any]:
         "vulkan": _version(info.api_version()),
         "vendor_id": info.vendor_id(),
         "device_id": info.device_id(),
+        "driver": info.driver_name,
+        "driver_id": device.driver_id,
         "driver_version": info.driver_version(),
         "heaps": [heap._asdict() for heap in info.heaps],
-        "limits": {name: facts[name] for name in LIMITS},
-        "features": {name: facts[name] for name in FEATURES},
-        "subgroup_size": facts["subgroup_size"] or None,
-        "subgroup_operations": sorted(facts["subgroup_operations"]),
-        "options": effective_options(info.capabilities),
-        "tuned_problems": len(load_tuning(info.capabilities)),
+        "limits": {name: getattr(device, name) for name in LIMITS},
+        "features": {name: getattr(device, name) for name in FEATURES},
+        "subgroup_size": device.subgroup_size or None,
+        "subgroup_operations": sorted(device.subgroup_operations),
+        "matrix_shapes": [shape._asdict() for shape in device.matrix_shapes],
+        "options": effective_options(device),
+        "tuned_problems": len(load_tuning(device)),
     }
 
 
@@ -131,9 +140,10 @@ def _names(flags: dict[str, bool], wanted: bool) -> str:
 
 def _show(report: dict[str, Any]) -> None:
     say(f"vkncnn {report['vkncnn']}, Python {report['python']}, numpy {report['numpy']}, {report['system']}")
-    if compiler := report["compiler"]:
-        say(f"Compiler: {compiler['name']} at {compiler['path']} ({compiler['version']})")
-    say(f"Cache: {report['cache']}")
+    for position, compiler in enumerate(report["compilers"]):
+        role = "For what that refuses" if position else "Compiler"
+        say(f"{role}: {compiler['name']} at {compiler['path']} ({compiler['version']})")
+    say(f"Cache: {report['cache']}" + (f", not used: {report['cache_problem']}" if report["cache_problem"] else ""))
     for device in report["devices"]:
         say()
         _show_device(device)
@@ -142,9 +152,12 @@ def _show(report: dict[str, Any]) -> None:
         say("Vulkan cannot be used, so models will run on numpy:")
         for problem in report["problems"]:
             say(f"  {problem}")
-    elif all(device["type"] == "software" for device in report["devices"]):
+    elif report["auto"]["device"] is None:
         say()
-        say("This is software Vulkan. `--device auto` takes numpy instead; `--device vulkan` takes the device.")
+        say(f"`--device auto` takes numpy: {report['auto']['reason']} `--device vulkan` takes the default device.")
+    else:
+        say()
+        say(f"`--device auto` takes device {report['auto']['device']}.")
     if checked := report.get("conformance"):
         say()
         if failures := checked["failures"]:
@@ -160,11 +173,14 @@ def _show_device(device: dict[str, Any]) -> None:
     heaps = (f"{format_bytes(heap['size'])} {'local' if heap['device_local'] else 'host'}" for heap in device["heaps"])
     identity = f"{device['vendor_id']:04x}:{device['device_id']:04x}"
     facts = {
-        "type": f"{device['type']}, Vulkan {device['vulkan']}, id {identity}, driver {device['driver_version']:#x}",
+        "type": f"{device['type']}, Vulkan {device['vulkan']}, id {identity}",
+        "driver": f"{device['driver'] or 'unnamed'}, version {device['driver_version']:#x}",
         "memory": ", ".join(heaps),
         "has": _names(device["features"], True),
         "lacks": _names(device["features"], False),
         "subgroups": f"size {device['subgroup_size'] or 'unknown'}; {', '.join(device['subgroup_operations'])}",
+        "matrix shapes": ", ".join("{m}x{n}x{k} {operands}".format(**each) for each in device["matrix_shapes"])
+        or "none",
         **{name: format_bytes(limit) if name in BYTE_LIMITS else limit for name, limit in device["limits"].items()},
         "options with effect": _names(device["options"], True),
         "options without": _names(device["options"], False),
