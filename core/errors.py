@@ -1,5 +1,6 @@
 """Everything that vkncnn raises or warns of."""
 
+import functools
 import sys
 import warnings
 from types import FrameType
@@ -71,6 +72,21 @@ class FallbackWarning(UserWarning):
 
 class PrecisionWarning(UserWarning):
     """A blob did not fit fp16 and is kept in fp32."""
+
+
+def misuse(message: str, like: type[Exception]) -> UsageError:
+    """Return a UsageError that is also the built-in exception which programs catch for this mistake."""
+    if issubclass(like, UsageError):
+        return like(message)
+    return _usage_error_like(next(base for base in like.__mro__ if base.__module__ == "builtins"))(message)
+
+
+@functools.cache
+def _usage_error_like(builtin: type[Exception]) -> type[UsageError]:
+    if issubclass(UsageError, builtin):
+        return UsageError
+    members = {"__str__": Exception.__str__, "__reduce__": lambda error: (misuse, (str(error), builtin))}
+    return type("UsageError", (UsageError, builtin), members)
 
 
 def warn(message: str, category: type[Warning]) -> None:
