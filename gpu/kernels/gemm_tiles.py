@@ -52,7 +52,13 @@ def tilings(builder: Builder, m: int, n: int, depth: int, taps: int) -> tuple[Ti
             found.append(Tiling("broadcast", 2, 4, 2 * group, group, group, sharers=4))
     if builder.option.use_shader_local_memory and capabilities.max_shared_bytes >= SHARED_BYTES:
         found.append(SHARED)
-    return _ranked(builder.traits.gemm, tuple(found), m, n, depth, taps)
+    return _ranked(_cores(builder), tuple(found), m, n, depth, taps)
+
+
+def _cores(builder: Builder) -> tuple[str, ...]:
+    if builder.traits.emulated_lanes:
+        return "shuffle", "registers"
+    return ("shared", "registers") if builder.capabilities.device_class == "discrete" else ("registers",)
 
 
 @cache

@@ -10,7 +10,6 @@ from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.program import View
-from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Pending, Unsupported, Value
 from .padding import pad
 
@@ -47,7 +46,7 @@ def overlap_add(
         min(views.ceil_div(span, step), most) for span, step, most in zip(extent, stride, windows, strict=True)
     )
     loops = down * (across + 2)
-    if loops > MAX_LOOPS:
+    if loops > builder.traits.max_loops:
         raise Unsupported("too many of its windows overlap")
     shape = (*patches.shape[:2], *size)
     before = tuple(first for first, _ in pads)

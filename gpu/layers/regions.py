@@ -10,7 +10,6 @@ from ..kernels.reduce import Fold, mean, reduced
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
-from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Unsupported, Value
 from .padding import pad
 from .resampling import image_of
@@ -37,7 +36,7 @@ def region_pooling(builder: Builder, layer: RegionPooling, inputs: Sequence[Valu
         samples, aligned = layer.sampling_ratio, bool(layer.aligned)
     # One bin can cover the whole image.
     loops = prod((samples if samples > 0 else size) + SPARE_SAMPLES + 1 for size in x.shape[2:])
-    if loops > MAX_LOOPS:
+    if loops > builder.traits.max_loops:
         raise Unsupported("its image is so large that one bin could exceed a thread's loop limit")
     regions = builder.reshape(regions, (regions.shape[0], 4))
     kernel = Kernel(
