@@ -1,11 +1,12 @@
 """Tensors that live on the device."""
 
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from typing_extensions import Self
 
+from ...core.arguments import checked_methods
 from ...core.errors import DeviceError, UsageError
 from ...core.tensor.spec import Array, Spec
 from ..plan.memory_plan import aligned
@@ -20,6 +21,7 @@ from .memory import Image, Span
 EMPTY = Spec((0,))
 
 
+@checked_methods
 class DeviceTensor:
     """A Mat's shape over device memory, which is freed when the last reference to it goes."""
 
@@ -112,7 +114,7 @@ class DeviceTensor:
     def vkdev(self) -> VulkanDevice:
         if self.allocator is None:
             raise UsageError(f"this {type(self).__name__} is empty")
-        return self.allocator.vkdev
+        return cast(VulkanDevice, self.allocator.vkdev)
 
     @property
     def spec(self) -> Spec:
