@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from ...core.errors import FormatError, ParamError
+from ...core.errors import FormatError
 from ...core.formats.datareader import release_pages
 from ...core.formats.modelbin import ModelBin
 from ...core.tensor.spec import Array, Shape
+from .blocks import BlockWeights
 from .int8 import quantize, quantize_dynamically, reciprocal
 from .panels import Panels
 from .threads import matmul
@@ -41,54 +41,6 @@ def for_blas(x: Array) -> Array:
     return np.ascontiguousarray(x)
 
 
-class BlockRounding(NamedTuple):
-    """What 8-bit block weights do to their input: scale it, and round each block of a row to 255 levels."""
-
-    block: int
-    input_scales: Array | None
-
-    def __call__(self, x: Array) -> Array:
-        rows, columns = x.shape
-        blocks = np.zeros((rows, -(-columns // self.block) * self.block), np.float32)
-        blocks[:, :columns] = x if self.input_scales is None else x * self.input_scales
-        whole, scales = quantize_dynamically(blocks.reshape(rows, -1, self.block), -1)
-        return (whole / scales).reshape(rows, -1)[:, :columns]
-
-
-class BlockFormat(NamedTuple):
-    """Block quantization: rows of packed integers, with a scale for each block of a row."""
-
-    bits: int
-    block: int
-    has_input_scales: bool
-
-    @classmethod
-    def of(cls, quantize_term: int) -> "BlockFormat | None":
-        """Decode a term's three digits. Return None for no quantization and for plain int8."""
-        bits, scaled, block = quantize_term // 100, quantize_term // 10 % 10, quantize_term % 10
-        if bits in (4, 6, 8) and scaled <= 1 and block <= 2:
-            return cls(bits, 32 << block, bool(scaled))
-        if quantize_term >= 400 or quantize_term in (4, 5, 6):
-            raise ParamError(f"quantize_term (id 18) is {quantize_term}, which is no known format")
-        return None
-
-    def read_packed(self, mb: ModelBin, rows: int, columns: int) -> Array:
-        return mb.raw((rows, -(-columns * self.bits // 8)), np.uint8)
-
-    def read_scales(self, mb: ModelBin, rows: int, columns: int) -> Array:
-        return mb.scales(rows * -(-columns // self.block)).reshape(rows, -1)
-
-    def decoded(self, packed: Array, columns: int, scales: Array, input_scales: Array | None) -> "Dense":
-        """Return the matrix in float32. Values are two's complement, packed from the lowest bit up."""
-        first_byte, shift = np.divmod(np.arange(columns) * self.bits, 8)
-        pairs = packed[:, first_byte] | packed.take(first_byte + 1, axis=1, mode="clip").astype(np.uint16) << 8
-        at_top = pairs << (16 - self.bits - shift).astype(np.uint16)
-        weight = (at_top.view(np.int16) >> 16 - self.bits) * reciprocal(scales).repeat(self.block, axis=1)[:, :columns]
-        if self.bits == 8:
-            return Dense(weight, rounding=BlockRounding(self.block, input_scales))
-        return Dense(weight if input_scales is None else weight * input_scales)
-
-
 @dataclass(eq=False)
 class Dense:
     """y = x @ weight.T + bias. With `scales` the weights are int8, and stand for weight / scales."""
@@ -96,7 +48,6 @@ class Dense:
     weight: Array  # (outputs, inputs)
     bias: Array | None = None
     scales: Array | None = None  # (outputs,)
-    rounding: BlockRounding | None = None
 
     @cached_property
     def panels(self) -> Panels:
@@ -128,4 +79,18 @@ class Dense:
         """Return the result. For int8 weights, `x` is quantized by its largest value along `scale_axis`."""
         if self.scales is not None:
             return self.product(*quantize_dynamically(x, scale_axis))
-        return self.product(self.rounding(x) if self.rounding else x)
+        return self.product(x)
+
+
+@dataclass(eq=False)
+class BlockDense:
+    """A Dense whose weights are block-quantized."""
+
+    weight: BlockWeights
+    bias: Array
+
+    def __call__(self, x: Array, scale_axis: int | tuple[int, ...] = -1) -> Array:
+        """Return the result for rows (count, inputs). No scale of `x` depends on `scale_axis`."""
+        y = self.weight.multiply(x)
+        y += self.bias
+        return y

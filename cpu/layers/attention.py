@@ -14,11 +14,13 @@ from ...core.formats.params import param
 from ...core.operator import Operator
 from ...core.registry import register
 from ...core.tensor.spec import Array, Shape
-from ..kernels.dense import BlockFormat, Dense, float_weights, for_blas, int8_weights
+from ..kernels.blocks import BlockFormat
+from ..kernels.dense import BlockDense, Dense, float_weights, for_blas, int8_weights
 from ..kernels.int8 import quantize_dynamically
 from ..kernels.threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
 
 Blob = TypeVar("Blob")
+Projection = Dense | BlockDense
 
 # Scores are computed, used and dropped in blocks of about this many, which stay in the cache.
 SCORES_AT_ONCE = 1 << 17
@@ -190,10 +192,10 @@ class MultiHeadAttention(Attention):
     vdim = param(4, 0, like="embed_dim", low=1)
     quantize_term = param(18, 0, low=0)
 
-    query_projection: Dense
-    key_projection: Dense
-    value_projection: Dense
-    output_projection: Dense
+    query_projection: Projection
+    key_projection: Projection
+    value_projection: Projection
+    output_projection: Projection
 
     @property
     def qdim(self) -> int:
@@ -215,26 +217,21 @@ class MultiHeadAttention(Attention):
             raise ParamError(f"weight_data_size (id 2) is {self.weight_data_size}, not a multiple of embed_dim")
 
     def load_weights(self, mb: ModelBin) -> None:
-        embed, packing = self.embed_dim, self.block_format
+        embed = self.embed_dim
         shapes = [(embed, self.qdim), (embed, self.kdim), (embed, self.vdim), (self.qdim, embed)]
+        projections = _read_blocks(mb, shapes, self.block_format) if self.block_format else self._read_dense(mb, shapes)
+        self.query_projection, self.key_projection, self.value_projection, self.output_projection = projections
 
-        def read(shape: tuple[int, int]) -> Array:
-            if packing:
-                return packing.read_packed(mb, *shape)
-            return mb.weights(shape, int8=True) if self.int8 else float_weights(mb, shape)
-
-        projections = [Dense(read(shape), mb.floats(shape[0])) for shape in shapes]
-        if packing:
-            scales = [packing.read_scales(mb, *shape) for shape in shapes]
-            for dense, (_, columns), block_scales in zip(projections, shapes, scales, strict=True):
-                input_scales = mb.floats(columns) if packing.has_input_scales else None
-                decoded = packing.decoded(dense.weight, columns, block_scales, input_scales)
-                dense.weight, dense.rounding = decoded.weight, decoded.rounding
-        elif self.int8:
-            for dense, count in zip(projections, (embed, embed, embed, 1), strict=True):
+    def _read_dense(self, mb: ModelBin, shapes: Sequence[tuple[int, int]]) -> Sequence[Projection]:
+        projections = [
+            Dense(mb.weights(shape, int8=True) if self.int8 else float_weights(mb, shape), mb.floats(shape[0]))
+            for shape in shapes
+        ]
+        if self.int8:
+            for dense, count in zip(projections, (*[self.embed_dim] * 3, 1), strict=True):
                 dense.scales = mb.scales(count).repeat(len(dense.weight) // count)
                 dense.weight = int8_weights(dense.weight, dense.scales)
-        self.query_projection, self.key_projection, self.value_projection, self.output_projection = projections
+        return projections
 
     def lengths(self, shapes: Sequence[Shape]) -> tuple[int, int, int]:
         """Return the number of queries, of keys to project now and of keys in the cache."""
@@ -266,7 +263,7 @@ class MultiHeadAttention(Attention):
         return 2 * self.embed_dim * (2 * queries * (self.qdim + past + fresh) + fresh * (self.kdim + self.vdim))
 
     def compute(self, *inputs: Array) -> list[Array]:
-        def heads(projection: Dense, x: Array) -> Array:
+        def heads(projection: Projection, x: Array) -> Array:
             rows = projection(x.reshape(-1, x.shape[-1]), scale_axis=MATRIX)
             return rows.reshape(-1, self.num_heads, self.head_dim).swapaxes(0, 1)
 
@@ -280,3 +277,13 @@ class MultiHeadAttention(Attention):
         attended = attend(query, key, value, given.mask, self.scale_for(self.head_dim), self.int8)
         result = self.output_projection(attended.swapaxes(0, 1).reshape(-1, self.embed_dim))
         return [result, key, value] if self.kv_cache else [result]
+
+
+def _read_blocks(mb: ModelBin, shapes: Sequence[tuple[int, int]], packing: BlockFormat) -> Sequence[Projection]:
+    """The file has each matrix with its bias, then all their scales, then all their input scales."""
+    stored = [(packing.read_packed(mb, *shape), mb.floats(shape[0])) for shape in shapes]
+    scales = [packing.read_scales(mb, *shape) for shape in shapes]
+    return [
+        BlockDense(packing.weights(packed, columns, own_scales, packing.read_input_scales(mb, columns)), bias)
+        for (packed, bias), (_, columns), own_scales in zip(stored, shapes, scales, strict=True)
+    ]

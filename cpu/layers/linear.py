@@ -14,7 +14,8 @@ from ...core.operator import Operator
 from ...core.option import Option
 from ...core.registry import register
 from ...core.tensor.spec import Array, Shape
-from ..kernels.dense import BlockFormat, BlockRounding, Dense, float_weights, for_blas, int8_weights
+from ..kernels.blocks import BlockFormat, BlockWeights
+from ..kernels.dense import Dense, float_weights, for_blas, int8_weights
 from ..kernels.int8 import quantize, quantize_dynamically, reciprocal
 from ..kernels.threads import matmul
 from .fused_activation import Activated
@@ -123,11 +124,12 @@ class Gemm(Operator):
 
     # The constants, with transA and transB already applied as views.
     a: Array | None = None  # (M, K)
-    b: Array | None = None  # (K, N); block-quantized weights are decoded to float32
+    b: Array | None = None  # (K, N)
+    blocks: BlockWeights | None = None  # (N, K), in place of `b`
     c: Array | None = None  # two axes, which broadcast to (M, N)
     a_scales: Array | None = None  # (M, 1), where `a` is int8
     b_scale: Array | None = None  # (1, 1), where `b` is int8
-    rounding: BlockRounding | None = None  # of A
+    rounding = False
 
     @property
     def int8(self) -> bool:
@@ -171,9 +173,8 @@ class Gemm(Operator):
             self.c = float_weights(mb, c_shape)
         if self.block_format:
             scales = self.block_format.read_scales(mb, n, k)
-            input_scales = mb.floats(k) if self.block_format.has_input_scales else None
-            decoded = self.block_format.decoded(packed, k, scales, input_scales)
-            self.b, self.rounding = decoded.weight.T, decoded.rounding
+            self.blocks = self.block_format.weights(packed, k, scales, self.block_format.read_input_scales(mb, k))
+            self.rounding = True
         if self.int8 and self.constantA:
             self.a_scales = mb.scales(m).reshape(m, 1)
         if self.int8 and self.constantB:
@@ -229,10 +230,12 @@ class Gemm(Operator):
             return given.T if transposed else given
 
         given_a, given_b, given_c = self.operands(inputs)
-        a, b = matrix(given_a, self.a, self.transA), matrix(given_b, self.b, self.transB)
-        if self.rounding:
-            a = self.rounding(a)
-        y = self.int8_product(a, b) if self.int8 else self.product(a, b)
+        a = matrix(given_a, self.a, self.transA)
+        if self.blocks:
+            y = self.blocks.multiply(a)
+        else:
+            b = matrix(given_b, self.b, self.transB)
+            y = self.int8_product(a, b) if self.int8 else self.product(a, b)
         c = self.c if given_c is None else given_c.reshape(self.c_matrix_shape(given_c.shape, *y.shape))
         if c is not None:
             y += c if self.beta == 1 else self.beta * c

@@ -4,16 +4,17 @@ from collections.abc import Sequence
 from math import prod
 
 from ...core.tensor.spec import Shape
-from ...cpu.kernels.dense import Dense
-from ...cpu.layers.attention import SDPA, MultiHeadAttention
+from ...cpu.kernels.dense import BlockDense
+from ...cpu.layers.attention import SDPA, MultiHeadAttention, Projection
+from ..kernels.block_input import block_input
 from ..kernels.gemm import linear, matmul
-from ..kernels.int8 import ROUNDS_BY_BLOCKS, dequantized, quantized_dynamically
+from ..kernels.int8 import dequantized, quantized_dynamically
 from ..kernels.reduce import exact
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.program import View
-from ..plan.values import Unsupported, Value
+from ..plan.values import Value
 from .reduction import softmax
 
 SCORES_AT_ONCE = 1 << 22
@@ -33,7 +34,7 @@ def sdpa(builder: Builder, layer: SDPA, inputs: Sequence[Value], shapes: Sequenc
 def multi_head_attention(
     builder: Builder, layer: MultiHeadAttention, inputs: Sequence[Value], shapes: Sequence[Shape]
 ) -> list[Value]:
-    def heads(name: str, projection: Dense, x: View) -> View:
+    def heads(name: str, projection: Projection, x: View) -> View:
         rows = builder.view(_projected(builder, name, projection, x, (2, 3)))
         split = builder.reshape(rows, (x.shape[0], x.shape[2], layer.num_heads, layer.head_dim))
         return views.permuted(builder.view(split), (0, 2, 1, 3))
@@ -85,10 +86,11 @@ def _attend(builder: Builder, query: View, key: View, value: View, mask: View | 
     return result
 
 
-def _projected(builder: Builder, name: str, projection: Dense, x: Value, scale_axes: Shape) -> Value:
+def _projected(builder: Builder, name: str, projection: Projection, x: Value, scale_axes: Shape) -> Value:
     """Apply a projection. For int8 weights, `x` is quantized by its largest value along `scale_axes`."""
-    if projection.rounding:
-        raise Unsupported(ROUNDS_BY_BLOCKS)
+    if isinstance(projection, BlockDense):
+        x = block_input(builder, x, name, projection.weight)
+        return linear(builder, x, name, projection.weight.decoded(), projection.bias)
     if projection.scales is None:
         return linear(builder, x, name, projection.weight, projection.bias)
     whole, unit = quantized_dynamically(builder, x, scale_axes)

@@ -2,7 +2,6 @@
 
 from ....core.tensor.spec import Shape
 from .case import Case, ParamValue
-from .linear import BLOCK_ROUNDING
 
 OPAQUE_CACHE = "ncnn keeps its cache in a private layout"
 
@@ -16,8 +15,7 @@ def multi_head(*inputs: Shape, batch: int = 1, no_oracle: str = "", **params: Pa
         outputs=3 if "kv_cache" in params else 1,
         batch=batch,
         no_oracle=no_oracle,
-        host_only=BLOCK_ROUNDING if params.get("quantize_term") in range(800, 900) else "",
-        discontinuous=params.get("quantize_term") == 2,
+        discontinuous=params.get("quantize_term") in (2, *range(800, 900)),
     )
 
 
