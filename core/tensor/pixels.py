@@ -161,16 +161,21 @@ def resize(picture: Array, w: int, h: int) -> Array:
     limits.require_within(w * h * picture.shape[2], limits.BLOB_ELEMENTS, "values in a picture")
     if picture.shape[:2] == (h, w):
         return picture
-    (left, left_weight), (right, right_weight) = _taps(picture.shape[1], w)
+    return blend(picture, resize_taps(picture.shape[0], h), resize_taps(picture.shape[1], w))
+
+
+def blend(picture: Array, row_taps: list[tuple[Array, Array]], column_taps: list[tuple[Array, Array]]) -> Array:
+    """Sum the taps of `resize_taps` in fixed point."""
+    (left, left_weight), (right, right_weight) = column_taps
     total = np.int32(2)
-    for rows, weight in _taps(picture.shape[0], h):
+    for rows, weight in row_taps:
         band = picture[rows]
         blended = band.take(left, axis=1) * left_weight[:, None] + band.take(right, axis=1) * right_weight[:, None]
         total = total + ((blended >> 4) * weight[:, None, None] >> 16)
     return np.asarray(total >> 2, np.uint8)
 
 
-def _taps(size: int, target: int) -> list[tuple[Array, Array]]:
+def resize_taps(size: int, target: int) -> list[tuple[Array, Array]]:
     """Return the two source positions of each target position, each with its weight."""
     position = np.clip(((np.arange(target) + 0.5) * (size / target) - 0.5).astype(np.float32), 0, size - 1)
     before = position.astype(np.intp)
