@@ -8,8 +8,6 @@ from ..plan.builder import Builder
 from ..plan.values import Value
 from .reduce import Fold, exact, reduced
 
-ROUNDS_BY_BLOCKS = "its 8-bit block weights round their input block by block"
-
 
 def quantized_input(builder: Builder, x: Value, scale: float) -> Value:
     """Return the layer's first input as the whole numbers that int8 weights expect."""

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from ...core.tensor.spec import Array, Shape
 from ...cpu.kernels.int8 import reciprocal
 from ...cpu.layers.linear import Gemm, InnerProduct, MatMul, matrix_shape
+from ..kernels.block_input import block_input
 from ..kernels.gemm import linear, matmul
-from ..kernels.int8 import ROUNDS_BY_BLOCKS, dequantized, quantized_dynamically, quantized_input
+from ..kernels.int8 import dequantized, quantized_dynamically, quantized_input
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
-from ..plan.values import Unsupported, Value
+from ..plan.values import Value
 from .activations import activate
 
 
@@ -36,10 +37,11 @@ def gemm(builder: Builder, layer: Gemm, inputs: Sequence[Value], shapes: Sequenc
         value = builder.reshape(given, (given.shape[0], *matrix_shape(given.shape[1:], name)))
         return transposed_matrices(builder, value) if transposed else value
 
-    if layer.rounding:
-        raise Unsupported(ROUNDS_BY_BLOCKS)
     given_a, given_b, c = layer.operands(inputs)
-    a, b = matrix(given_a, layer.a, layer.transA, "A"), matrix(given_b, layer.b, layer.transB, "B")
+    a = matrix(given_a, layer.a, layer.transA, "A")
+    if layer.blocks:
+        a = block_input(builder, a, "B", layer.blocks)
+    b = matrix(given_b, layer.blocks.decoded().T if layer.blocks else layer.b, layer.transB, "B")
     m, n = a.shape[1], b.shape[2]
     if c is not None:
         c = builder.reshape(c, (c.shape[0], *layer.c_matrix_shape(c.shape[1:], m, n)))

@@ -6,7 +6,6 @@ from ....core.tensor.spec import Shape
 from .case import Case, ParamValue
 
 M, N, K = 7, 13, 11
-BLOCK_ROUNDING = "8-bit block weights round their input block by block"
 
 
 def inner_product(shape: Shape, inputs: int = 0, *, batch: int = 1, **params: ParamValue) -> Case:
@@ -17,8 +16,7 @@ def inner_product(shape: Shape, inputs: int = 0, *, batch: int = 1, **params: Pa
 def gemm(*inputs: Shape, batch: int = 1, **params: ParamValue) -> Case:
     sizes = {"constantM": M, "constantN": N, "constantK": K}
     term = params.get("quantize_term")
-    host_only = BLOCK_ROUNDING if term in range(800, 900) else ""
-    return Case("Gemm", inputs, sizes | params, batch=batch, discontinuous=term in (1, 2), host_only=host_only)
+    return Case("Gemm", inputs, sizes | params, batch=batch, discontinuous=term in (1, 2, *range(800, 900)))
 
 
 def einsum(equation: str, *inputs: Shape, batch: int = 1) -> Case:
