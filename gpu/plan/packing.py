@@ -1,6 +1,7 @@
 """Weights and constants as the bytes that kernels read."""
 
 import weakref
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,22 @@ from ...cpu.layers.plumbing import to_bfloat16
 from .program import Format
 
 FP16_MAX = 65504.0
-# Below this, the largest weights of a layer would lose digits to fp16's subnormals.
-FP16_SMALL = 2.0**-12
+# A driver may flush every weight below 2^-14. For an output with this peak, that costs half a percent.
+FAINT_MATRIX = 2.0**-8
+# An output or an input whose weights are all below this loses much of them, and another layer may magnify it.
+FAINT_LINE = 2.0**-12
+# A vocabulary has rows that were never trained. A few faint lines do not double the memory of a large matrix.
+LARGE_MATRIX = 1 << 22
+FORGIVEN_SHARE = 0.01
+SURVEY_CHUNK = 1 << 16  # weights, which stay in the cache between the passes over them
 
-_peaks: dict[tuple[int, int], float] = {}
+
+class _Survey(NamedTuple):
+    peak: float
+    fits_half: bool
+
+
+_surveys: dict[tuple[int, int], _Survey] = {}
 
 
 def encode(values: Array, format: Format) -> Array:
@@ -35,10 +48,40 @@ def pad_to(array: Array, axis: int, multiple: int) -> Array:
 
 
 def fits_half(weights: Array) -> bool:
-    """Whether fp16 can hold these weights."""
+    """Whether fp16 can hold these weights, also on a driver that flushes its subnormals to zero."""
+    return _survey(weights).fits_half
+
+
+def peak(weights: Array) -> float:
+    """Return the largest magnitude."""
+    return _survey(weights).peak
+
+
+def _survey(weights: Array) -> _Survey:
     key = weights.ctypes.data, weights.size
-    if key not in _peaks:  # every new input shape asks again
-        _peaks[key] = max(float(weights.max()), -float(weights.min()))
-        weakref.finalize(weights.base if isinstance(weights.base, np.ndarray) else weights, _peaks.pop, key, None)
+    if key not in _surveys:  # every new plan asks again
+        outputs, inputs = _line_peaks(weights)
+        largest = float(outputs.max())
+        usual = np.median(outputs[outputs > 0]) if largest > 0 else np.inf
+        forgiven = FORGIVEN_SHARE if weights.size >= LARGE_MATRIX else 0.0
+        has_faint_lines = any(((peaks > 0) & (peaks < FAINT_LINE)).mean() > forgiven for peaks in (outputs, inputs))
+        _surveys[key] = _Survey(largest, bool(largest <= FP16_MAX and usual >= FAINT_MATRIX and not has_faint_lines))
+        weakref.finalize(weights.base if isinstance(weights.base, np.ndarray) else weights, _surveys.pop, key, None)
         release_pages(weights)
-    return _peaks[key] == 0 or FP16_SMALL <= _peaks[key] <= FP16_MAX
+    return _surveys[key]
+
+
+def _line_peaks(weights: Array) -> tuple[Array, Array]:
+    """Return the largest magnitude at each index of the first axis and of the second: for outputs and for inputs."""
+    if weights.ndim == 2 and weights.strides[0] < weights.strides[1]:
+        weights = weights.T
+    rows = weights.reshape(len(weights), -1)
+    outputs, columns = np.empty(len(rows), np.float32), np.zeros(rows.shape[1], np.float32)
+    step = max(1, SURVEY_CHUNK // rows.shape[1])
+    for first in range(0, len(rows), step):
+        magnitudes = np.abs(rows[first : first + step])
+        outputs[first : first + step] = magnitudes.max(axis=1)
+        np.maximum(columns, magnitudes.max(axis=0), out=columns)
+    inputs = columns.reshape(weights.shape[1] if weights.ndim > 1 else 1, -1).max(axis=1)
+    # The lines of a single row or column are single weights, and some of those are always small.
+    return outputs if rows.shape[1] > 1 else inputs, inputs if len(rows) > 1 else outputs

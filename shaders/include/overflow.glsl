@@ -22,3 +22,8 @@ void flag_overflow(vec4 v) {
 void flag_infinite_sum(vec4 v) {
     if (largest(magnitude_bits(v)) >= INFINITY_BITS) imageStore(flags, 2 * p.flag_slot, uvec4(1));
 }
+
+// For the factors of fp16 arithmetic. Its overflow need not give an infinity, so it has to be foreseen.
+void flag_beyond(vec4 v, float limit) {
+    if (largest(magnitude_bits(v)) > floatBitsToUint(limit)) imageStore(flags, 2 * p.flag_slot, uvec4(1));
+}
