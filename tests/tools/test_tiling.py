@@ -3,39 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_models import CLASSIFIER, UPSCALER, write_model
+from upscalers import MODELS
 
 import vkncnn
-
-MODELS = {
-    "upscaler": UPSCALER,
-    "trimming": """
-Input data 0 1 data
-Convolution a 1 1 data a 0=4 1=3 6=108 9=1
-Convolution b 1 1 a b 0=4 1=3 2=2 6=144
-Deconvolution c 1 1 b output 0=3 1=4 3=2 4=3 6=192
-""",
-    # Two strides, a skip connection that needs them to line up, and two global poolings in a row.
-    "unet": """
-Input data 0 1 data
-Convolution a 1 1 data a 0=4 1=3 4=1 6=108 9=1
-Split s 1 2 a skip deep
-Convolution b 1 1 deep b 0=4 1=3 3=2 4=1 6=144
-Pooling c 1 1 b c 0=0 1=2 2=2
-Split t 1 2 c c1 c2
-Pooling mean 1 1 c1 mean 0=1 4=1
-Scale d 2 1 c2 mean d 0=-233
-Interp e 1 1 d e 0=2 1=4.0 2=4.0
-Eltwise f 2 1 e skip f 0=1
-Split u 1 2 f f1 f2
-Pooling most 1 1 f1 most 0=0 4=1
-Scale g 2 1 f2 most g 0=-233
-Convolution h 1 1 g output 0=3 1=3 4=1 6=108
-""",
-    "shrinking": """
-Input data 0 1 data
-Convolution a 1 1 data output 0=3 1=5 3=2 4=2 6=225
-""",
-}
 
 
 @pytest.fixture(scope="module")
