@@ -42,6 +42,7 @@ class Job:
     wanted: frozenset[int]
     option: Option
     on_device: frozenset[int] = frozenset()  # wanted blobs to hand back as DeviceValues
+    timings: list[Any] | None = None  # on Vulkan, run the dispatches one at a time and add each stage's Timing here
 
 
 @dataclass

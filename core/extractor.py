@@ -132,19 +132,19 @@ class Extractor:
             self._opening = (frozenset(self._fed), request)
         value = self._values.get(request.blob)
         if value is None or (request.on_device and isinstance(value, np.ndarray)):
-            self._compute(request, self._expected or self._engine.scheduler.habit(self._opening))
+            self._compute(request, self._expected or self._engine.scheduler.predicted_requests(self._opening))
         self._asked.add(request)
         self._engine.check_weights()  # the value may be a view of them
         return self._values[request.blob]
 
-    def _compute(self, request: Request, habit: frozenset[Request]) -> None:
+    def _compute(self, request: Request, predicted: frozenset[Request]) -> None:
         scheduler = self._engine.scheduler
         known = frozenset(self._values)
         if request.blob in known:  # but on the host: a job without layers uploads it
             return self._run(scheduler.exactly(known, {request}))
-        if not self._option.use_vulkan_compute and any(other.on_device for other in habit):
-            habit = frozenset()
-        schedule = scheduler.schedule(known, request, habit, keep_all=not self._option.lightmode)
+        if not self._option.use_vulkan_compute and any(other.on_device for other in predicted):
+            predicted = frozenset()
+        schedule = scheduler.schedule(known, request, predicted, keep_all=not self._option.lightmode)
         try:
             return self._run(schedule)
         except Exception as error:

@@ -31,26 +31,28 @@ class Scheduler:
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        self._habits: dict[Opening, frozenset[Request]] = {}
+        self._predictions: dict[Opening, frozenset[Request]] = {}
         self._schedules: dict[tuple[object, ...], Schedule] = {}
 
-    def habit(self, opening: Opening) -> frozenset[Request]:
-        """Return what the last Extractor that opened so went on to ask for."""
-        return self._habits.get(opening, frozenset())
+    def predicted_requests(self, opening: Opening) -> frozenset[Request]:
+        """Return the blobs last extracted after the same inputs and first request."""
+        return self._predictions.get(opening, frozenset())
 
     def remember(self, opening: Opening, requests: frozenset[Request]) -> None:
-        if len(self._habits) >= REMEMBERED and opening not in self._habits:
-            self._habits.clear()
-        self._habits[opening] = requests
+        if len(self._predictions) >= REMEMBERED and opening not in self._predictions:
+            self._predictions.clear()
+        self._predictions[opening] = requests
 
-    def schedule(self, known: frozenset[int], request: Request, habit: frozenset[Request], keep_all: bool) -> Schedule:
+    def schedule(
+        self, known: frozenset[int], request: Request, predicted: frozenset[Request], keep_all: bool
+    ) -> Schedule:
         """Return the work for a request, with that for the requests that are likely to follow."""
-        key = (known, request, habit, keep_all)
+        key = (known, request, predicted, keep_all)
         schedule = self._schedules.get(key)
         if schedule is None:
             if len(self._schedules) >= REMEMBERED:
                 self._schedules.clear()
-            schedule = self._schedules[key] = self._anticipate(known, request, habit, keep_all)
+            schedule = self._schedules[key] = self._anticipate(known, request, predicted, keep_all)
         return schedule
 
     def exactly(self, known: frozenset[int], requests: set[Request]) -> Schedule:
@@ -62,12 +64,12 @@ class Scheduler:
         return Schedule(layers, tuple(sorted(reads & known)), wanted, on_device)
 
     def _anticipate(
-        self, known: frozenset[int], request: Request, habit: frozenset[Request], keep_all: bool
+        self, known: frozenset[int], request: Request, predicted: frozenset[Request], keep_all: bool
     ) -> Schedule:
         graph = self._graph
         likely: set[Request] = set()
-        if request in habit:
-            likely = set(habit)
+        if request in predicted:
+            likely = set(predicted)
         elif not graph.readers[request.blob]:
             likely = {Request(blob, request.on_device) for blob in graph.outputs}
         if keep_all or likely <= {request}:
@@ -76,9 +78,9 @@ class Scheduler:
             possible = graph.computable(known) - known
             likely = {other for other in likely if other.blob in possible}
         schedule = self.exactly(known, likely | {request})
-        if request in habit and not keep_all:
+        if request in predicted and not keep_all:
             return schedule
-        # With no habit to go by, keep what the rest of the graph would need, so that no layer runs twice.
+        # With no prediction to go by, keep what the rest of the graph would need, so that no layer runs twice.
         running = set(schedule.layers)
         made = (blob for index in running for blob in graph.layers[index].tops if blob not in known)
         kept = (blob for blob in made if keep_all or not running.issuperset(graph.readers[blob]))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from ...core.tensor.spec import Array
 from ..plan.schedule import Hazards, Touch
 from .context import Context, Scope
 from .driver import Handle, vk
@@ -10,6 +11,7 @@ from .memory import COLOR_RANGE, Image, Span
 from .pipeline import Pipeline
 
 COLOR_LAYERS = (1, 0, 0, 1)  # VkImageSubresourceLayers: the colour aspect, level 0, one layer
+LARGEST_UPDATE = 65536  # the bytes that one vkCmdUpdateBuffer takes
 
 
 def touch(place: Span | Image, writes: bool) -> Touch:
@@ -25,6 +27,8 @@ class Commands:
         self._context = scope.context
         self._pool = scope.create("CommandPool", queueFamilyIndex=scope.context.info.queue_family)
         self._hazards = Hazards()
+        self._buffers: list[Handle] = []
+        self._begun = 0  # how many of them are in use
         self._buffer: Handle = None
         self._first_group = vk.array("int32_t", 1)
         self._bound: Pipeline | None = None
@@ -33,36 +37,52 @@ class Commands:
         reads = vk.ACCESS_SHADER_READ_BIT | vk.ACCESS_TRANSFER_READ_BIT | vk.ACCESS_UNIFORM_READ_BIT
         self._accesses = self._writes | reads
         self._barrier = vk.struct("MemoryBarrier", srcAccessMask=self._writes, dstAccessMask=self._accesses)
+        to_any = self._accesses | vk.ACCESS_INDIRECT_COMMAND_READ_BIT
+        self._opening_barrier = vk.struct("MemoryBarrier", srcAccessMask=self._writes, dstAccessMask=to_any)
+        self._to_host = vk.struct("MemoryBarrier", srcAccessMask=self._writes, dstAccessMask=vk.ACCESS_HOST_READ_BIT)
+        self._begin_info = vk.struct("CommandBufferBeginInfo")
+
+    def reset(self) -> None:
+        """Forget all that was recorded, and use the same command buffers again."""
+        if self._begun:
+            vk.ResetCommandPool(self._context.handle, self._pool, 0)
+            self._begun = 0
 
     def begin(self) -> None:
         """Start a command buffer that comes after all that was submitted before it."""
-        info = vk.struct("CommandBufferAllocateInfo", commandPool=self._pool, commandBufferCount=1)
-        self._buffer = vk.output("VkCommandBuffer", vk.AllocateCommandBuffers, self._context.handle, info)
-        vk.BeginCommandBuffer(self._buffer, vk.struct("CommandBufferBeginInfo"))
+        if self._begun == len(self._buffers):
+            info = vk.struct("CommandBufferAllocateInfo", commandPool=self._pool, commandBufferCount=1)
+            self._buffers.append(vk.output("VkCommandBuffer", vk.AllocateCommandBuffers, self._context.handle, info))
+        self._buffer = self._buffers[self._begun]
+        self._begun += 1
+        vk.BeginCommandBuffer(self._buffer, self._begin_info)
         self._bound = None
-        self.barrier()
+        self._hazards.clear()
+        # Grids are written only by earlier command buffers, so no other barrier has to cover them.
+        stages = self._stages | vk.PIPELINE_STAGE_DRAW_INDIRECT_BIT
+        self._memory_barrier(stages, stages, self._opening_barrier)
 
     def end(self) -> Handle:
         """Finish the command buffer so that the host sees what it wrote, and return it."""
-        to_host = vk.struct("MemoryBarrier", srcAccessMask=self._writes, dstAccessMask=vk.ACCESS_HOST_READ_BIT)
-        self._memory_barrier(vk.PIPELINE_STAGE_HOST_BIT, to_host)
+        self._memory_barrier(self._stages, vk.PIPELINE_STAGE_HOST_BIT, self._to_host)
         vk.EndCommandBuffer(self._buffer)
         return self._buffer
 
     def barrier(self) -> None:
         self._hazards.clear()
-        self._memory_barrier(self._stages, self._barrier)
+        self._memory_barrier(self._stages, self._stages, self._barrier)
 
-    def _memory_barrier(self, stages: int, barrier: Handle) -> None:
-        vk.CmdPipelineBarrier(self._buffer, self._stages, stages, 0, 1, barrier, 0, vk.NULL, 0, vk.NULL)
+    def _memory_barrier(self, before: int, after: int, barrier: Handle) -> None:
+        vk.CmdPipelineBarrier(self._buffer, before, after, 0, 1, barrier, 0, vk.NULL, 0, vk.NULL)
 
     def _order(self, touches: Sequence[Touch]) -> None:
         if self._hazards.needs_barrier(touches):
-            self._memory_barrier(self._stages, self._barrier)
+            self._memory_barrier(self._stages, self._stages, self._barrier)
 
     def dispatch(
-        self, pipeline: Pipeline, descriptors: Handle, touches: Sequence[Touch], first_group: int, groups: int
+        self, pipeline: Pipeline, descriptors: Handle, touches: Sequence[Touch], first_group: int, groups: int | Span
     ) -> None:
+        """`groups` is their number, or a span that holds the grid when the command runs."""
         self._order(touches)
         buffer, compute = self._buffer, vk.PIPELINE_BIND_POINT_COMPUTE
         if pipeline is not self._bound:
@@ -71,7 +91,18 @@ class Commands:
         vk.CmdBindDescriptorSets(buffer, compute, pipeline.layout, 0, 1, descriptors, 0, vk.NULL)
         self._first_group[0] = first_group
         vk.CmdPushConstants(buffer, pipeline.layout, vk.SHADER_STAGE_COMPUTE_BIT, 0, 4, self._first_group)
-        vk.CmdDispatch(buffer, groups, 1, 1)
+        if isinstance(groups, Span):
+            vk.CmdDispatchIndirect(buffer, groups.block.buffer, groups.offset)
+        else:
+            vk.CmdDispatch(buffer, groups, 1, 1)
+
+    def update(self, target: Span, data: Array) -> None:
+        """Write a few bytes, which the command buffer carries within itself."""
+        self._order([touch(target, True)])
+        source = vk.ffi.from_buffer(data)
+        for start in range(0, data.nbytes, LARGEST_UPDATE):
+            size = min(LARGEST_UPDATE, data.nbytes - start)
+            vk.CmdUpdateBuffer(self._buffer, target.block.buffer, target.offset + start, size, source + start)
 
     def copy(self, source: Span, target: Span) -> None:
         if source.size:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from functools import cache, lru_cache
 from math import prod
+from typing import Any
 
 from ...core.errors import ShaderError
 from ...core.tensor.spec import Shape
@@ -11,9 +12,9 @@ from ..device.compiler import SHADER_FOLDER, find_compiler
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
+from ..plan.program import Uniform
 from ..plan.shader_layer import ShaderLayer
 from ..plan.source import SHARED_FILES
-from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Operand, Value
 
 COORDINATES = "int c, int d, int y, int x"
@@ -23,19 +24,19 @@ COORDINATES = "int c, int d, int y, int x"
 def shader_layer(builder: Builder, layer: ShaderLayer, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
     shape = _with_five_axes(shapes[0])
     blobs = [builder.view(builder.reshape(builder.view(value), _with_five_axes(value.shape))) for value in inputs]
-    uniforms = {name: value if isinstance(value, int) else float(value) for name, value in layer.uniforms().items()}
+    uniforms = [Uniform.of(builder.layer, name, value) for name, value in layer.uniforms().items()]
 
     reads: dict[str, Operand] = {}
-    sizes: dict[str, int | float | Shape] = {"out": shape}
+    sizes: dict[str, Any] = {"out": shape}
     # What the user's code sees: each global's type, and the size that it is set from.
     variables = {"output_shape": ("ivec4", "VKNCNN_SHAPE(p.out)")}
     for index, blob in enumerate(blobs):
         reads[f"input{index}"] = views.broadcast(blob, (shape[0], *blob.shape[1:]))
         sizes[f"input{index}_size"] = blob.shape
         variables[f"input{index}_shape"] = "ivec4", f"VKNCNN_SHAPE(p.input{index}_size)"
-    for index, (name, value) in enumerate(uniforms.items()):
-        sizes[f"uniform{index}"] = value
-        variables[name] = "int" if isinstance(value, int) else "float", f"p.uniform{index}"
+    for index, uniform in enumerate(uniforms):
+        sizes[f"uniform{index}"] = uniform
+        variables[uniform.name] = "int" if isinstance(uniform.value, int) else "float", f"p.uniform{index}"
 
     label = re.sub(r"[^\w.]", "_", layer.type, flags=re.ASCII)
     own = "".join(f"{kind} {name};\n" for name, (kind, _) in variables.items()) + f'#line 1 "{label}"\n{layer.glsl}'
@@ -50,7 +51,7 @@ def shader_layer(builder: Builder, layer: ShaderLayer, inputs: Sequence[Value], 
         f"void vkncnn_set_up() {{ {set_up} }}",
         '#include "custom.comp"',
     ]
-    kernel = Kernel(label, reads, sizes, body="\n".join(body), loops=MAX_LOOPS, flops=100 * prod(shape))
+    kernel = Kernel(label, reads, sizes, body="\n".join(body), loops=builder.traits.max_loops, flops=100 * prod(shape))
     return builder.reshape(builder.pending(kernel, shape, 4), shapes[0])
 
 

@@ -6,11 +6,13 @@ from functools import lru_cache
 from math import prod
 from numbers import Integral
 
+from ...core.tensor.sizes import capacity, current, exported, roomiest, typical
+from ...core.tensor.trace import active_trace
 from .capabilities import Capabilities
 from .ports import describe, numbered
-from .program import Access, Binding, Dispatch, Storage, View
+from .program import Access, Binding, Dispatch, Format, Storage, Uniform, View
 from .source import HALF_FORMATS, Interface, shader_for
-from .traits import DEVICE_CLASSES, MAX_LOOPS
+from .traits import traits_of
 from .values import Kernel, Operand, Rows, Step, Unsupported
 from .views import ceil_div, quads_of, without
 
@@ -55,14 +57,15 @@ def bind(
     ports, bindings, traffic = [], [], 0
     for name, operand in operands.items():
         storage, access, writes = storages[name], accesses[name], name in written
-        page = _page_quads(storage, capabilities)
+        page = page_quads(storage.format, capabilities)
         port, own_sizes, own_traffic = describe(name, operand, storage, access, writes, page)
         ports.append(port)
         sizes.update(own_sizes)
         bindings += _pages(storage, access, writes, page)
-        traffic += own_traffic
+        traffic += roomiest(own_traffic)
 
-    codes = _codes(tuple(map(type, sizes.values())))
+    values, traced, uniforms = _words(sizes, has_uniforms=bool(kernel.body))
+    codes = _codes(tuple(map(type, values)))
     interface = Interface(
         kernel.shader,
         kernel.body,
@@ -79,12 +82,26 @@ def bind(
         kernel.half_arithmetic,
     )
     try:
-        packed = struct.pack("<" + codes, *sizes.values())
+        packed = struct.pack("<" + codes, *values)
     except (struct.error, OverflowError):
         raise Unsupported("one of its sizes does not fit 32 bits", layers[0]) from None
     variant = f"{kernel.shader}/{kernel.variant}" if kernel.variant else kernel.shader
     groups = ceil_div(threads, kernel.group)
-    return Dispatch(shader_for(interface), tuple(bindings), packed, groups, layers, variant, flops, traffic)
+    return Dispatch(
+        shader_for(interface),
+        tuple(bindings),
+        packed,
+        capacity(groups),
+        layers,
+        variant,
+        roomiest(flops),
+        traffic,
+        exported(groups),
+        tuple(traced),
+        uniforms,
+        interface.size_names,
+        codes,
+    )
 
 
 def storage_of(operand: Operand) -> Storage:
@@ -94,7 +111,13 @@ def storage_of(operand: Operand) -> Storage:
 
 
 def page_count(storage: Storage, capabilities: Capabilities) -> int:
-    return ceil_div(storage.quads, _page_quads(storage, capabilities))
+    return ceil_div(storage.capacity, page_quads(storage.format, capabilities))
+
+
+def page_quads(format: Format, capabilities: Capabilities) -> int:
+    """Return the most quads that one descriptor binds."""
+    alignment = capabilities.offset_alignment
+    return capabilities.max_storage_range // alignment * alignment // format.quad_bytes
 
 
 @lru_cache(maxsize=1024)
@@ -102,9 +125,21 @@ def _codes(types: tuple[type, ...]) -> str:
     return "".join("i" if issubclass(kind, Integral) else "f" for kind in types)
 
 
-def _page_quads(storage: Storage, capabilities: Capabilities) -> int:
-    alignment = capabilities.offset_alignment
-    return capabilities.max_storage_range // alignment * alignment // storage.format.quad_bytes
+def _words(
+    sizes: Sizes, has_uniforms: bool
+) -> tuple[list[int | float], list[tuple[int, int]], tuple[tuple[int, Uniform], ...]]:
+    """Return the sizes as plain numbers, and the words that each run writes anew: with a slot, or with a Uniform."""
+    values, traced = list(sizes.values()), []
+    uniforms: list[tuple[int, Uniform]] = []
+    if has_uniforms:
+        for word, value in enumerate(values):
+            if isinstance(value, Uniform):
+                uniforms.append((word, value))
+                values[word] = value.value
+    if active_trace.get():
+        traced = [(word, slot) for word, slot in enumerate(map(exported, values)) if slot is not None]
+        values = [current(value) for value in values]
+    return values, traced, tuple(uniforms)
 
 
 def _spell(step: Step, operands: dict[str, Operand], sizes: Sizes) -> str:
@@ -119,15 +154,16 @@ def _spell(step: Step, operands: dict[str, Operand], sizes: Sizes) -> str:
             arguments.append(f"{name}_at(row, quad)")
         else:
             name = f"scalar{len(sizes)}"
-            sizes[name] = float(operand)
+            sizes[name] = 1.0 * operand
             arguments.append(f"vec4(p.{name})")
     return step.expression.format(*arguments)
 
 
 def _items(quads: int, kernel: Kernel, capabilities: Capabilities) -> int:
     """Return the quads that each thread computes."""
-    traits = DEVICE_CLASSES[capabilities.device_class]
-    return max(1, min(traits.quads_a_thread, quads // traits.busy_threads, MAX_LOOPS // kernel.loops))
+    traits = traits_of(capabilities)
+    within_loop_limit = traits.max_loops // capacity(kernel.loops)
+    return max(1, min(traits.quads_a_thread, typical(quads) // traits.busy_threads, within_loop_limit))
 
 
 def _accesses(
@@ -139,11 +175,11 @@ def _accesses(
     accesses = dict.fromkeys(storages, Access.IMAGE) | dict.fromkeys(pages, Access.BUFFER)
     changed = {storages[name] for name in written}
     excess = sum(pages.values()) - capabilities.max_storage_buffers
-    preferred = DEVICE_CLASSES[capabilities.device_class].reads
+    preferred = traits_of(capabilities).reads
     has_slots = len(storages) + guarded <= capabilities.max_storage_images
     texels = Access.STORAGE_TEXEL if preferred is Access.STORAGE_TEXEL and has_slots else Access.TEXEL
     for name, count in pages.items():
-        can_be_texels = storages[name] not in changed and storages[name].quads <= capabilities.max_texel_elements
+        can_be_texels = storages[name] not in changed and storages[name].capacity <= capabilities.max_texel_elements
         if can_be_texels and (preferred is not Access.BUFFER or excess > 0):
             accesses[name] = texels
             excess -= count
@@ -153,7 +189,7 @@ def _accesses(
 
 
 def _pages(storage: Storage, access: Access, writes: bool, page: int) -> list[Binding]:
-    if access is not Access.BUFFER or storage.quads <= page:
-        return [Binding(storage, access, writes, 0, storage.quads)]
-    starts = range(0, storage.quads, page)
-    return [Binding(storage, access, writes, start, min(page, storage.quads - start)) for start in starts]
+    if access is not Access.BUFFER or storage.capacity <= page:
+        return [Binding(storage, access, writes, 0, storage.capacity)]
+    starts = range(0, storage.capacity, page)
+    return [Binding(storage, access, writes, start, min(page, storage.capacity - start)) for start in starts]

@@ -1,21 +1,23 @@
 """The object through which lowerings add to a plan."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from ...core.formats.datareader import release_pages
 from ...core.graph import Graph
 from ...core.option import Option, narrowed
+from ...core.tensor.sizes import always, always_equal, capacity, formulas, roomiest, typical
 from ...core.tensor.spec import Array, Shape
 from . import views
-from .binding import bind, page_count, storage_of
+from .binding import bind, page_count, page_quads, storage_of
 from .packing import encode, fits_half, pad_to
-from .program import Constant, Dispatch, Format, Storage, View
+from .program import Cache, Constant, Dispatch, Format, Storage, View
 from .source import HALF_FORMATS
 from .target import Choice, Target
-from .traits import DEVICE_CLASSES
+from .traits import traits_of
 from .values import Kernel, Known, Pending, Rows, Step, Unsupported, Value
 
 MAX_STEPS = 16
@@ -29,11 +31,16 @@ LEAST_SPACED_ROWS = 16
 class Builder:
     """Collects dispatches. `layer` and `option` are those of the layer being lowered."""
 
-    def __init__(self, graph: Graph, target: Target) -> None:
+    def __init__(
+        self, graph: Graph, target: Target, given: Collection[int] = (), repeats: Mapping[int, int] | None = None
+    ) -> None:
         self.graph = graph
+        self.repeats = repeats or {}  # for a given KV cache that stores each head once, how often it is repeated
+        self.caches: list[Cache] = []
+        self._given = given
         self.target = target
         self.capabilities = target.capabilities
-        self.traits = DEVICE_CLASSES[target.capabilities.device_class]
+        self.traits = traits_of(target.capabilities)
         self.dispatches: list[Dispatch] = []
         self.choices: list[Choice] = []
         self.wide_layers = set(target.widened)
@@ -42,7 +49,7 @@ class Builder:
         self.option: Option = target.option
         self._wide_storages: set[Storage] = set()
         self._constants: dict[Hashable, Storage] = {}
-        self._repacked: dict[tuple[View, int], View] = {}
+        self._repacked: dict[Hashable, View] = {}
 
     def enter(self, layer: int) -> None:
         self.layer = layer
@@ -52,7 +59,8 @@ class Builder:
 
     def choose(self, family: str, sizes: Sequence[object], candidates: Sequence[str]) -> str:
         """Pick a kernel variant. The first candidate is the default, and the last is the most portable."""
-        problem = f"{family} {' '.join(map(str, sizes))} {self.blob_format().glsl}"
+        words = (str(typical(size) if isinstance(size, int) else size) for size in sizes)
+        problem = f"{family} {' '.join(words)} {self.blob_format().glsl}"
         asked = (self.target.variants.get(problem), self.target.variants.get(family))
         chosen = next((name for name in asked if name and name in candidates), candidates[0])
         if self.layer in self.target.portable:
@@ -94,7 +102,7 @@ class Builder:
         gap = self._row_gap(shape, axis, format) if spaced else 0
         storage = self._storage(views.packed_quads(shape, axis, gap), format)
         if image and self.option.use_image_storage:
-            storage.image_width = self._image_width(storage.quads)
+            storage.image_width = self._image_width(storage.capacity)
         return views.packed(storage, shape, axis, gap)
 
     def weights(
@@ -119,6 +127,19 @@ class Builder:
         """Make a Value of one of the layer's own arrays. It stays in fp32."""
         return Known(array, (self.layer, name))
 
+    def is_given(self, blob: int) -> bool:
+        """Whether a blob comes from outside this plan, and not in a VkMat."""
+        return blob in self._given
+
+    def cache(self, past: int, present: int, quads: int, layout: Any) -> Storage:
+        """Return the memory of a KV cache, which holds the given blob `past` and is handed out as `present`."""
+        format, page = layout.format, page_quads(layout.format, self.capabilities)
+        self._check_size(quads, format)
+        # Only the number of its pages is planned, so it grows without a new plan.
+        storage = Storage(quads, format, lent=True, capacity=int(views.ceil_div(quads, page)) * page)
+        self.caches.append(Cache(storage, past, present, layout))
+        return storage
+
     # From any Value to memory
 
     def view(self, value: Value, format: Format | None = None) -> View:
@@ -138,10 +159,11 @@ class Builder:
         view = self.view(value)
         if views.is_packed(view, axis):
             return view
-        if (view, axis) not in self._repacked:
+        key = view.storage, axis, formulas((*view.shape, *view.strides, view.offset))
+        if key not in self._repacked:
             format = Format.FP32 if view.storage in self._wide_storages else None
-            self._repacked[view, axis] = self.store(self.copy(view, axis), format, spaced=True)
-        return self._repacked[view, axis]
+            self._repacked[key] = self.store(self.copy(view, axis), format, spaced=True)
+        return self._repacked[key]
 
     def rows(self, value: Value, axis: int, shape: Shape | None = None) -> Rows:
         """Return the value as an operand that is read by row and quad, stretched to `shape`. Never copies."""
@@ -162,9 +184,10 @@ class Builder:
 
         The lanes around the slice keep their values. Without `keep_tail`, those after it may be lost.
         """
-        shift = destination.offset % 4
-        merges = shift > 0 or (keep_tail and destination.shape[axis] % 4 > 0)
-        in_place = isinstance(value, Pending) and value.stored is None and value.axis == axis and not shift
+        starts_a_quad = always(destination.offset % 4 == 0)
+        shift = 0 if starts_a_quad else destination.offset % 4
+        merges = not starts_a_quad or (keep_tail and not always(destination.shape[axis] % 4 == 0))
+        in_place = isinstance(value, Pending) and value.stored is None and value.axis == axis and starts_a_quad
         if not (isinstance(value, Pending) and in_place and value.shape == destination.shape):
             source = self.rows(value, axis, destination.shape)._replace(shift=shift)
             value = self.pending(Kernel("elementwise"), destination.shape, axis, Step("{0}", (source,)))
@@ -197,7 +220,7 @@ class Builder:
         arguments = tuple(
             None if operand is host
             else self.rows(operand, axis, shape) if isinstance(operand, View | Pending | Known)
-            else float(operand)
+            else 1.0 * operand
             for operand in operands
         )  # fmt: skip
         step = Step(expression, arguments)
@@ -215,14 +238,14 @@ class Builder:
 
     def reshape(self, value: Value, shape: Shape) -> Value:
         """Give the numbers, in C order, a new shape. Copies only where strides cannot do it."""
-        if shape == value.shape:
+        if always_equal(shape, value.shape):
             return value
         if isinstance(value, Known):
             return Known(value.array.reshape(shape), value.key and (value.key, shape))
         if isinstance(value, Pending) and value.stored is None:
             before, length = prod(value.shape[: value.axis]), value.shape[value.axis]
             for axis, size in enumerate(shape):
-                if size == length and prod(shape[:axis]) == before:
+                if always_equal((size, prod(shape[:axis])), (length, before)):
                     return value.seen_as(shape, axis)
         view = self.view(value)
         return views.reshaped(view, shape) or views.dense(self.view(self.flattened(view)).storage, shape)
@@ -242,7 +265,7 @@ class Builder:
         if isinstance(value, Known):
             return Known(value.array.transpose(order), value.key and (value.key, "permuted", tuple(order)))
         if isinstance(value, Pending) and value.stored is None:
-            outer = [axis for axis in order if axis != value.axis and value.shape[axis] > 1]
+            outer = [axis for axis in order if axis != value.axis and not always(value.shape[axis] == 1)]
             if outer == sorted(outer):
                 shape = tuple(value.shape[axis] for axis in order)
                 return value.seen_as(shape, list(order).index(value.axis))
@@ -262,17 +285,23 @@ class Builder:
         return Format.FP16_PACKED if option.use_fp16_packed else Format.FP32
 
     def _storage(self, quads: int, format: Format, constant: Constant | None = None) -> Storage:
+        return Storage(quads, format, constant=constant, capacity=capacity(quads, self._check_size(quads, format)))
+
+    def _check_size(self, quads: int, format: Format) -> int:
+        """Refuse a storage that the device cannot have, and return the most quads that it can."""
+        limit = min(MAX_QUADS, self.capabilities.max_allocation // format.quad_bytes)
         if quads == 0:
             raise Unsupported("one of its blobs is empty")
-        if quads > MAX_QUADS or quads * format.quad_bytes > self.capabilities.max_allocation:
+        if quads > limit:
             raise Unsupported("one of its blobs is larger than the device's largest allocation")
-        return Storage(quads, format, constant=constant)
+        return limit
 
     def _row_gap(self, shape: Shape, axis: int, format: Format) -> int:
         """Return the quads to leave after each row, so that rows which are read together do not evict each other."""
         period = self.traits.cache_period
-        collides = period and views.quads_of(shape[axis]) * format.quad_bytes % period == 0
-        return CACHE_LINE // format.quad_bytes if collides and prod(shape) >= LEAST_SPACED_ROWS * shape[axis] else 0
+        collides = period and typical(views.quads_of(shape[axis])) * format.quad_bytes % period == 0
+        has_rows = collides and typical(prod(views.without(shape, axis))) >= LEAST_SPACED_ROWS
+        return CACHE_LINE // format.quad_bytes if has_rows else 0
 
     def _image_width(self, quads: int) -> int:
         """Return a power of two, or 0 for a blob past the image limits."""
@@ -282,7 +311,7 @@ class Builder:
 
     def _constant(self, key: Hashable | None, quads: int, format: Format, pack: Callable[[], Array]) -> Storage:
         if key is None or key not in self._constants:
-            self._constants[key] = self._storage(quads, format, Constant(key, pack))
+            self._constants[key] = self._storage(int(quads), format, Constant(key, pack))
         return self._constants[key]
 
     def _upload(self, value: Known, axis: int) -> View:
@@ -304,7 +333,9 @@ class Builder:
         operands = [*host.kernel.reads.values(), *host.kernel.writes.values()]
         operands += [operand for step in host.steps for operand in step.operands if isinstance(operand, Rows)]
         pages = sum(page_count(storage_of(operand), self.capabilities) for operand in operands)
-        pages += sum(views.ceil_div(4 * prod(blob.shape), self.capabilities.max_storage_range) for blob in blobs)
+        pages += sum(
+            views.ceil_div(4 * roomiest(prod(blob.shape)), self.capabilities.max_storage_range) for blob in blobs
+        )
         limit = self.capabilities.max_storage_buffers
         if self.option.use_image_storage:
             limit = min(limit, self.capabilities.max_storage_images - 1)
@@ -319,4 +350,4 @@ class Builder:
 
 def _weight_in_layout(value: Value) -> tuple[bool, int]:
     """The largest operand that already has a layout decides the result's."""
-    return not isinstance(value, Known), prod(value.shape)
+    return not isinstance(value, Known), typical(prod(value.shape))

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 from .capabilities import Capabilities
 from .program import Format, Program, Storage
+from .traits import traits_of
 
 Key = TypeVar("Key", bound=Hashable)
 STEPS_PER_BUCKET = 16
@@ -29,7 +30,7 @@ class ImageShape(NamedTuple):
 
     @classmethod
     def of(cls, storage: Storage) -> "ImageShape":
-        return cls(storage.format, storage.image_width, max(1, -(-storage.quads // storage.image_width)))
+        return cls(storage.format, storage.image_width, max(1, -(-storage.capacity // storage.image_width)))
 
     @property
     def nbytes(self) -> int:
@@ -40,12 +41,13 @@ def aligned(size: int, alignment: int) -> int:
     return -(-size // alignment) * alignment
 
 
-def viewed_bytes(size: int) -> int:
+def viewed_bytes(size: int, capabilities: Capabilities | None = None) -> int:
     """Return the range for a texel view of this many bytes, for which every buffer leaves room.
 
     lavapipe takes bits 8 to 15 of the range for a count of mip levels, and compiles a kernel anew when they are zero.
     """
-    return size if size & 0xFF00 else size + 256
+    pads = capabilities is None or traits_of(capabilities).recompiles_for_round_sizes
+    return size + 256 if pads and not size & 0xFF00 else size
 
 
 def lifetimes(program: Program) -> dict[Storage, Life]:
@@ -60,6 +62,10 @@ def lifetimes(program: Program) -> dict[Storage, Life]:
         first.setdefault(view.storage, -1)
         last[view.storage] = len(program.dispatches)
     return {storage: Life(step, last[storage]) for storage, step in first.items()}
+
+
+def constants_of(program: Program) -> list[Storage]:
+    return [storage for storage in lifetimes(program) if storage.constant]
 
 
 def pack_arenas(
@@ -120,7 +126,7 @@ def _off_powers_of_two(shape: ImageShape, limit: int) -> ImageShape:
 
 @dataclass
 class MemoryPlan:
-    """The memory of one program, apart from its constants."""
+    """The memory of one program, apart from its constants and its KV caches."""
 
     lives: dict[Storage, Life]
     constants: list[Storage]
@@ -128,7 +134,7 @@ class MemoryPlan:
     places: dict[Storage, tuple[int, int]]  # arena and offset
     images: list[ImageShape]
     image_of: dict[Storage, int]
-    sizes_offsets: dict[bytes, int]  # of each Dispatch.sizes, in one uniform buffer
+    sizes_offsets: list[int]  # of each Dispatch.sizes, in one uniform buffer
     sizes_bytes: int
     flag_stride: int
 
@@ -138,26 +144,33 @@ class MemoryPlan:
         return sum(self.arenas) + images + self.sizes_bytes + FLAG_COPIES * self.flag_stride
 
 
+def _place_sizes(program: Program, alignment: int) -> tuple[list[int], int]:
+    """Return each dispatch's offset in the uniform buffer, and its length. Equal sizes share their place."""
+    places: dict[Hashable, int] = {}
+    offsets, end = [], 0
+    for dispatch in program.dispatches:
+        offsets.append(places.setdefault((dispatch.sizes, dispatch.traced, dispatch.uniforms), end))
+        if offsets[-1] == end:
+            end += aligned(max(1, len(dispatch.sizes)), alignment)
+    return offsets, end
+
+
 def plan_memory(program: Program, capabilities: Capabilities, guard_bytes: int = 0) -> MemoryPlan:
     alignment = capabilities.offset_alignment
     everything = lifetimes(program)
-    lives = {storage: life for storage, life in everything.items() if not storage.constant}
+    lives = {storage: life for storage, life in everything.items() if not (storage.constant or storage.lent)}
     # Whole cache lines keep one kernel's threads from sharing a line with another blob.
     step = max(alignment, 64)
     sizes = {
-        storage: aligned(viewed_bytes(storage.nbytes) + guard_bytes, step)
+        storage: aligned(viewed_bytes(storage.nbytes, capabilities) + guard_bytes, step)
         for storage in lives
         if not storage.image_width
     }
     places, arenas = pack_arenas(sizes, lives, min(LARGEST_ARENA, capabilities.max_allocation))
     image_of, images = share_images({storage: life for storage, life in lives.items() if storage.image_width})
-    images = [_off_powers_of_two(shape, capabilities.max_image_size) for shape in images]
-    sizes_offsets: dict[bytes, int] = {}
-    sizes_bytes = 0
-    for dispatch in program.dispatches:
-        if dispatch.sizes not in sizes_offsets:
-            sizes_offsets[dispatch.sizes] = sizes_bytes
-            sizes_bytes += aligned(max(1, len(dispatch.sizes)), alignment)
+    if traits_of(capabilities).recompiles_for_round_sizes:
+        images = [_off_powers_of_two(shape, capabilities.max_image_size) for shape in images]
+    sizes_offsets, sizes_bytes = _place_sizes(program, alignment)
     constants = [storage for storage in everything if storage.constant]
     flag_stride = aligned(4 * program.flag_count, alignment)
     return MemoryPlan(lives, constants, arenas, places, images, image_of, sizes_offsets, sizes_bytes, flag_stride)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.graph import Graph
 from ...core.registry import LAYERS
+from ...core.tensor.sizes import exported_all, typical
 from ...core.tensor.spec import Spec
 from . import views
 from .builder import Builder
@@ -25,11 +26,15 @@ def plan(
     wanted: frozenset[int],
     target: Target,
     dense: frozenset[int] = frozenset(),
+    repeats: Mapping[int, int] | None = None,
 ) -> Plan:
-    """Plan as many of `layers` as the device can run from the `known` blobs. Outputs in `dense` are contiguous."""
+    """Plan as many of `layers` as the device can run from the `known` blobs.
+
+    The blobs in `dense` come from or go to VkMats, and so are contiguous fp32. `repeats` is for the Builder.
+    """
     while True:
         try:
-            return _Planner(graph, layers, known, wanted, target).run(dense)
+            return _Planner(graph, layers, known, wanted, target, dense, repeats).run()
         except Unsupported as refusal:
             # A kernel that was put off turned out not to fit, after later layers had counted on it.
             assert refusal.layer is not None and refusal.layer not in target.refused
@@ -38,42 +43,67 @@ def plan(
 
 class _Planner:
     def __init__(
-        self, graph: Graph, layers: Sequence[int], known: Mapping[int, Spec], wanted: frozenset[int], target: Target
+        self,
+        graph: Graph,
+        layers: Sequence[int],
+        known: Mapping[int, Spec],
+        wanted: frozenset[int],
+        target: Target,
+        dense: frozenset[int],
+        repeats: Mapping[int, int] | None,
     ) -> None:
         self.graph = graph
         self.layers = layers
         self.wanted = wanted
         self.target = target
-        self.builder = Builder(graph, target)
+        self.dense = dense
+        self.builder = Builder(graph, target, known.keys() - dense, repeats)
         self.readers = Counter(blob for index in layers for blob in graph.layers[index].bottoms)
         self.specs = dict(known)
         self.inputs: dict[int, View] = {}
         self.values: dict[int, Value] = {}
         self.producers: dict[int, int] = {}
 
-    def run(self, dense: frozenset[int]) -> Plan:
+    def run(self) -> Plan:
         done, refused, needed = [], {}, set(self.wanted)
         for index in self.layers:
             bottoms = self.graph.layers[index].bottoms
             if all(blob in self.specs for blob in bottoms):
+                cache_count = len(self.builder.caches)
                 try:
                     self._lower(index)
                 except Unsupported as refusal:
                     if refusal.layer not in (None, index):
                         raise
                     refused[index] = str(refusal)
+                    del self.builder.caches[cache_count:]
                 else:
                     done.append(index)
                     continue
             needed.update(bottoms)
-        outputs = {blob: self._output(blob, blob in dense) for blob in sorted(needed) if blob in self.values}
+        return self._plan(needed, tuple(done), refused)
+
+    def _plan(self, needed: set[int], done: tuple[int, ...], refused: dict[int, str]) -> Plan:
+        """Store the blobs that are needed afterwards, and have each run compute the sizes that its transfers need."""
+        caches = self.builder.caches
+        outputs = {
+            blob: _exported(self._output(blob, blob in self.dense))
+            for blob in sorted(needed)
+            if blob in self.values and not self._stays_in_cache(blob)
+        }
         dispatches = self.builder.dispatches
         used = {binding.storage for dispatch in dispatches for binding in dispatch.bindings}
         used.update(view.storage for view in outputs.values())
-        inputs = {blob: view for blob, view in self.inputs.items() if view.storage in used}
+        inputs = {blob: _exported(view) for blob, view in self.inputs.items() if view.storage in used}
         flags = 2 * len(self.graph.layers) if any(dispatch.shader.flags for dispatch in dispatches) else 0
-        specs = {blob: self.specs[blob] for blob in outputs}
-        return Plan(Program(inputs, outputs, dispatches, flags), specs, tuple(done), refused, self.builder.choices)
+        specs = {}
+        for blob in (*outputs, *(cache.present for cache in caches)):
+            batch, *shape = exported_all(self.specs[blob].batched)
+            specs[blob] = Spec(tuple(shape), batch, self.specs[blob].dtype)
+        return Plan(Program(inputs, outputs, dispatches, flags, caches), specs, done, refused, self.builder.choices)
+
+    def _stays_in_cache(self, blob: int) -> bool:
+        return blob not in self.dense and any(cache.present == blob for cache in self.builder.caches)
 
     def _lower(self, index: int) -> None:
         layer, builder = self.graph.layers[index], self.builder
@@ -123,10 +153,13 @@ class _Planner:
         if 0 in shape:
             return views.dense(Storage(0, Format.FP32), shape)
         if blob not in self.inputs:
-            self.inputs[blob] = views.dense(
-                self.builder.allocate((prod(shape),), 0, Format.FP32, image=False).storage, shape
-            )
+            row = self.builder.allocate((prod(shape),), 0, self._transfer_format(blob), image=False)
+            self.inputs[blob] = views.dense(row.storage, shape)
         return self.inputs[blob]
+
+    def _transfer_format(self, blob: int) -> Format:
+        """A VkMat holds fp32, whatever the type of its blob."""
+        return Format.FP32 if blob in self.dense else Format.for_transfer(self.specs[blob].dtype)
 
     def _define(self, index: int, outputs: Sequence[Value], specs: Sequence[Spec]) -> None:
         """Record a layer's outputs. Only a kernel with exactly one reader stays pending."""
@@ -138,8 +171,9 @@ class _Planner:
             assert value.shape == spec.batched, f"{self.graph.layers[index].type} gave {value.shape} for {spec}"
             if isinstance(value, Pending) and value.stored is None:
                 names = [blob for blob, other, _ in tops if other is value]
-                if not self.wanted.isdisjoint(names):
-                    value.stored = self.builder.store(value, Format.FP32, image=False)
+                if any(blob in self.wanted and not self._stays_in_cache(blob) for blob in names):
+                    format = Format.FP32 if self.dense.intersection(names) else Format.for_transfer(spec.dtype)
+                    value.stored = self.builder.store(value, format, image=False)
                 elif sum(self.readers[blob] for blob in names) > 1:
                     self.builder.view(value, self.builder.int8_format() if spec.dtype == np.int8 else None)
         for blob, value, spec in tops:
@@ -148,23 +182,24 @@ class _Planner:
             self.producers[blob] = index
 
     def _output(self, blob: int, dense: bool) -> View:
-        builder, value = self.builder, self.values[blob]
+        builder, value, format = self.builder, self.values[blob], self._transfer_format(blob)
         builder.enter(self.producers[blob])
         try:
             if isinstance(value, Pending) and value.stored is None:
-                value.stored = builder.store(value, Format.FP32, image=False)
+                value.stored = builder.store(value, format, image=False)
             view = builder.view(value)
-            if dense and not (views.is_dense(view) and _is_downloadable(view.storage)):
-                return views.dense(builder.store(builder.flattened(view), Format.FP32, image=False).storage, view.shape)
+            storage = view.storage
+            is_downloadable = storage.format is format and not storage.image_width and not storage.lent
+            if dense and not (views.is_dense(view) and is_downloadable):
+                return views.dense(builder.store(builder.flattened(view), format, image=False).storage, view.shape)
             # The whole storage is downloaded, so a small part of a large one is copied out first.
-            if _is_downloadable(view.storage) and view.storage.quads <= 1024 + prod(view.shape) // 2:
+            if dense or (is_downloadable and typical(storage.quads) <= 1024 + typical(prod(view.shape)) // 2):
                 return view
-            if dense:
-                return view
-            return builder.store(builder.copy(view, views.inner_axis(view)), Format.FP32, image=False)
+            return builder.store(builder.copy(view, views.inner_axis(view)), format, image=False)
         except Unsupported as refusal:
             raise Unsupported(str(refusal), builder.layer if refusal.layer is None else refusal.layer) from None
 
 
-def _is_downloadable(storage: Storage) -> bool:
-    return storage.format is Format.FP32 and not storage.image_width
+def _exported(view: View) -> View:
+    (view.storage.quads,) = exported_all([view.storage.quads])
+    return View(view.storage, exported_all(view.shape), exported_all(view.strides), *exported_all([view.offset]))

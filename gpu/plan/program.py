@@ -1,13 +1,18 @@
 """A planned run as plain data: the planner writes it, and an Executable records and replays it.
 
 Every storage is an array of quads: four numbers that are written together.
+A program serves a range of sizes. Its memory and its grids have a capacity, and the sizes that vary are traced.
 """
 
-from collections.abc import Callable, Hashable
+import struct
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from ...core.tensor.sizes import capacity
 from ...core.tensor.spec import Array, Shape
 
 
@@ -20,6 +25,9 @@ class Format(Enum):
     BF16 = "bf16", 8, "R16G16B16A16_UINT"
     INT8 = "int8", 4, "R8G8B8A8_SINT"
     INT8_PACKED = "int8_packed", 4, "R8G8B8A8_SINT"
+    # Pictures, on their way from and to the host.
+    UINT8 = "uint8", 4, "R8G8B8A8_UINT"
+    UINT16 = "uint16", 8, "R16G16B16A16_UINT"
 
     __hash__ = object.__hash__  # Enum's own is slow, and planning hashes these all the time
 
@@ -27,6 +35,12 @@ class Format(Enum):
         self.glsl = glsl
         self.quad_bytes = quad_bytes
         self.vk_format = vk_format
+        self.host_type = np.dtype(glsl if glsl.startswith("uint") else np.float32)  # of an input or an output
+
+    @classmethod
+    def for_transfer(cls, dtype: np.dtype[Any]) -> "Format":
+        """Return the format in which a blob of this type crosses between the host and the device."""
+        return cls.UINT8 if dtype == np.uint8 else cls.FP32
 
 
 class Constant(NamedTuple):
@@ -40,14 +54,19 @@ class Constant(NamedTuple):
 class Storage:
     """Memory for a blob, for scratch values or for weights."""
 
-    quads: int
+    quads: int  # in use, which may differ from run to run
     format: Format
     image_width: int = 0  # not 0: a 2-D image that is filled row by row
     constant: Constant | None = None
+    lent: bool = False  # each run brings the memory: see Cache
+    capacity: int = 0  # the most quads in any run, as a plain int
+
+    def __post_init__(self) -> None:
+        self.capacity = self.capacity or capacity(self.quads)
 
     @property
     def nbytes(self) -> int:
-        return self.quads * self.format.quad_bytes
+        return self.capacity * self.format.quad_bytes
 
 
 class View(NamedTuple):
@@ -99,9 +118,36 @@ class Shader(NamedTuple):
     subgroups: bool = False  # needs Vulkan 1.1's SPIR-V, and full subgroups
 
 
+@dataclass(frozen=True, slots=True)
+class Uniform:
+    """A size that every run asks of a ShaderLayer."""
+
+    layer: int
+    name: str
+    value: int | float  # when it was read
+
+    @classmethod
+    def of(cls, layer: int, name: str, value: Any) -> "Uniform":
+        return cls(layer, name, int(value) if isinstance(value, int) else float(value))
+
+    @property
+    def fits_32_bits(self) -> bool:
+        try:
+            return bool(struct.pack("<i" if isinstance(self.value, int) else "<f", self.value))
+        except (struct.error, OverflowError):
+            return False
+
+
+# By layer and name.
+UniformValues = Mapping[tuple[int, str], int | float]
+
+
 @dataclass(slots=True)
 class Dispatch:
-    """One kernel over a 1-D grid. Groups are independent, so the grid may be cut anywhere."""
+    """One kernel over a 1-D grid. Groups are independent, so the grid may be cut anywhere.
+
+    `groups`, `flops` and `traffic` are those at the program's capacity.
+    """
 
     shader: Shader
     bindings: tuple[Binding, ...]
@@ -111,11 +157,25 @@ class Dispatch:
     variant: str
     flops: int
     traffic: int  # bytes read and written
+    groups_slot: int | None = None  # where a run's Actuals have its groups, unless they are fixed
+    traced: tuple[tuple[int, int], ...] = ()  # words of `sizes`, each with the slot that a run takes it from
+    uniforms: tuple[tuple[int, Uniform], ...] = ()  # each with its word of `sizes`
+    size_names: tuple[str, ...] = ()
+    size_codes: str = ""  # for each word, struct's letter: i or f
+
+
+class Cache(NamedTuple):
+    """A KV cache: memory that each run lends, which holds the blob `past` before the run and `present` after it."""
+
+    storage: Storage
+    past: int
+    present: int
+    layout: Any  # how the numbers lie, with a `format`; only the lowering and the lender read it
 
 
 @dataclass(slots=True)
 class Program:
-    """Inputs are dense fp32 buffers that no dispatch writes. Outputs are views of fp32 buffers.
+    """Inputs are dense buffers that no dispatch writes, and outputs are views of buffers, in `Format.for_transfer`.
 
     An output may share its storage with an input, a constant or another output.
     """
@@ -124,3 +184,4 @@ class Program:
     outputs: dict[int, View] = field(default_factory=dict)
     dispatches: list[Dispatch] = field(default_factory=list)
     flag_count: int = 0
+    caches: list[Cache] = field(default_factory=list)

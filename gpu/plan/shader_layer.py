@@ -6,6 +6,7 @@ from ...core.errors import LayerError, ShapeError
 from ...core.inference import describe
 from ...core.layer import Layer, common_batch
 from ...core.option import Option
+from ...core.tensor.sizes import derived
 from ...core.tensor.spec import Array, Shape, Spec
 
 
@@ -24,11 +25,11 @@ class ShaderLayer(Layer):
         return shapes[0]
 
     def uniforms(self) -> Mapping[str, int | float]:
-        """Return numbers that the GLSL reads by name. They are asked for whenever a run is planned."""
+        """Return numbers that the GLSL reads by name. They are asked for at every run."""
         return {}
 
     def infer(self, specs: Sequence[Spec]) -> list[Spec]:
-        shape = tuple(map(int, self.output_shape(*(spec.shape for spec in specs))))
+        shape = tuple(derived(int, size) for size in self.output_shape(*(spec.shape for spec in specs)))
         if not 1 <= len(shape) <= 4 or min(shape) < 1:
             raise ShapeError(f"its output_shape is {shape}, but must be one to four positive sizes")
         return [Spec(shape, common_batch([spec.batch for spec in specs]))]

@@ -1,9 +1,12 @@
-"""Stride arithmetic: what can be done to a View without touching its memory."""
+"""Stride arithmetic: what can be done to a View without touching its memory.
+
+A test of a layout says yes only if that holds for every size of the plan.
+"""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from math import prod
 
+from ...core.tensor.sizes import always, size_cache, typical
 from ...core.tensor.spec import Shape
 from .program import Storage, View
 
@@ -36,7 +39,7 @@ def dense(storage: Storage, shape: Shape) -> View:
     return View(storage, shape, dense_strides(shape))
 
 
-@lru_cache(maxsize=1024)
+@size_cache(1024)
 def packed_quads(shape: Shape, axis: int, gap: int = 0) -> int:
     return prod(without(shape, axis)) * (quads_of(shape[axis]) + gap)
 
@@ -46,7 +49,7 @@ def packed(storage: Storage, shape: Shape, axis: int, gap: int = 0) -> View:
     return View(storage, shape, _packed_strides(shape, axis, gap))
 
 
-@lru_cache(maxsize=1024)
+@size_cache(1024)
 def _packed_strides(shape: Shape, axis: int, gap: int) -> Shape:
     outer = dense_strides(without(shape, axis), 4 * (quads_of(shape[axis]) + gap))
     return (*outer[:axis], 1, *outer[axis:])
@@ -54,24 +57,25 @@ def _packed_strides(shape: Shape, axis: int, gap: int) -> Shape:
 
 def is_packed(view: View, axis: int) -> bool:
     """Whether every run along `axis` is contiguous and starts a quad."""
-    return view.offset % 4 == 0 and _keeps_quads_whole(view.shape, view.strides, axis)
+    return always(view.offset % 4 == 0) and _keeps_quads_whole(view.shape, view.strides, axis)
 
 
-@lru_cache(maxsize=1024)
+@size_cache(1024)
 def _keeps_quads_whole(shape: Shape, strides: Shape, axis: int) -> bool:
     return all(
-        size == 1 or (stride == 1 if index == axis else stride % 4 == 0)
+        always(size == 1) or always(stride == 1 if index == axis else stride % 4 == 0)
         for index, (size, stride) in enumerate(zip(shape, strides, strict=True))
     )
 
 
 def is_dense(view: View) -> bool:
-    return view.offset == 0 and collapsed(view.shape, view.strides) in ([(prod(view.shape), 1)], [(1, 0)])
+    (size, stride), *inner = collapsed(view.shape, view.strides)
+    return always(view.offset == 0) and not inner and (always(size == 1) or always(stride == 1))
 
 
 def inner_axis(view: View) -> int:
     """Return the axis along which the view is cheapest to read."""
-    contiguous = (axis for axis, size in enumerate(view.shape) if size > 1 and view.strides[axis] == 1)
+    contiguous = (axis for axis, size in enumerate(view.shape) if typical(size) > 1 and always(view.strides[axis] == 1))
     return next(contiguous, len(view.shape) - 1)
 
 
@@ -79,9 +83,9 @@ def collapsed(shape: Shape, strides: Shape) -> list[tuple[int, int]]:
     """Merge the axes that step through memory as one. Return at least one (size, stride), outermost first."""
     axes: list[tuple[int, int]] = []
     for size, stride in zip(shape, strides, strict=True):
-        if size == 1:
+        if always(size == 1):
             continue
-        if axes and axes[-1][1] == size * stride:
+        if axes and always(axes[-1][1] == size * stride):
             size *= axes.pop()[0]
         axes.append((size, stride))
     return axes or [(1, 0)]
@@ -112,9 +116,9 @@ def reshaped(view: View, shape: Shape) -> View | None:
     left, stride = runs.pop()
     strides = []
     for size in reversed(shape):
-        if left == 1 and runs:
+        if runs and always(left == 1):
             left, stride = runs.pop()
-        if left % size:
+        if not always(left % size == 0):
             return None
         strides.append(stride)
         left, stride = left // size, stride * size

@@ -68,4 +68,4 @@ class MemoryChecks:
                 for dispatch in self._program.dispatches
                 if any(binding.writes and binding.storage is storage for binding in dispatch.bindings)
             }
-            raise DeviceError(f"{' or '.join(sorted(writers))} wrote past the end of {storage.quads} quads")
+            raise DeviceError(f"{' or '.join(sorted(writers))} wrote past the end of {storage.capacity} quads")

@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -95,7 +95,7 @@ def profile(net: Net, inputs: Any, outputs: Any = None, *, runs: int = 5) -> Pro
     job = job_for(net, inputs, outputs)
     samples: list[list[Timing]] = [[] for _ in range(runs + 1)]
     for timings in samples:
-        placements = backend.run(job, timings).placements
+        placements = net._loaded().run(replace(job, timings=timings)).placements
     dispatches = []
     for stage in zip(*samples[1:], strict=True):
         medians = np.median([np.diff(timing.seconds) for timing in stage], axis=0).tolist()

@@ -1,13 +1,16 @@
 """A job as stages: what the device can do at once, and then the layers that numpy must do before it can go on."""
 
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...core.backend import Placement
 from ...core.graph import Graph
+from ...core.plans import PlanCache, Ranged, Room, plan_for_one_size, plan_for_range
 from ...core.tensor.spec import Spec
 from .. import layers as _lowerings  # noqa: F401  (registers them for the planner)
+from ..device.context import Context
+from ..plan.memory_plan import plan_memory
 from ..plan.planner import plan
 from ..plan.target import Plan, Target
 from .executable import Executable
@@ -15,6 +18,9 @@ from .executable import Executable
 MAX_IDLE_STAGES = 32
 # Planning a stage walks all the layers of its part. Short parts keep a graph that often changes sides linear.
 PART_LAYERS = 256
+# A plan has room for four times its sizes while that takes little memory, and else for a quarter more.
+AMPLE_ROOM, SNUG_ROOM = Room(4, corner=True), Room(1.25, corner=False)
+AMPLE_BYTES = 256 << 20
 
 
 class Part(NamedTuple):
@@ -24,7 +30,22 @@ class Part(NamedTuple):
     wanted: frozenset[int]
 
 
-@dataclass
+class StageKey(NamedTuple):
+    """All that decides a stage, but the sizes of its inputs."""
+
+    inputs: Hashable  # their blobs, ranks and types
+    part: Part
+    on_device: frozenset[int]  # the blobs that come from or go to a VkMat
+    repeats: tuple[tuple[int, int], ...]  # the KV caches that store each head once, and how often it is repeated
+    switches: tuple[bool, ...]  # of the options
+    layer_state: int  # a hash of what a user may change on the layers between runs
+    resources: tuple[object, ...]  # the allocators and the pipeline cache
+    variants: frozenset[tuple[str, str]]
+    fallbacks: int  # how many there have been
+    timed: bool
+
+
+@dataclass(eq=False)
 class Stage:
     plan: Plan
     on_numpy: tuple[int, ...]  # layers that run after the plan
@@ -50,9 +71,16 @@ def _makes(graph: Graph, layers: Collection[int], known: Collection[int]) -> fro
     return frozenset(blob for index in layers for blob in graph.layers[index].tops if blob not in known)
 
 
-def plan_stage(graph: Graph, part: Part, known: Mapping[int, Spec], target: Target, dense: frozenset[int]) -> Stage:
+def plan_stage(
+    graph: Graph,
+    part: Part,
+    known: Mapping[int, Spec],
+    target: Target,
+    dense: frozenset[int] = frozenset(),
+    repeats: Mapping[int, int] | None = None,
+) -> Stage:
     """Plan the first stage of a part."""
-    planned = plan(graph, part.layers, known, part.wanted, target, dense)
+    planned = plan(graph, part.layers, known, part.wanted, target, dense, repeats)
     # The planner gives a reason for just those layers whose inputs it reached, so all of them can run next.
     on_numpy = tuple(index for index in part.layers if index in planned.refused)
     placements = {}
@@ -71,41 +99,48 @@ def plan_stage(graph: Graph, part: Part, known: Mapping[int, Spec], target: Targ
     return Stage(planned, on_numpy, _reads(graph, on_numpy), gives, kept, rest, placements)
 
 
-class StageCache:
+class StageCache(PlanCache[Stage]):
     """The most recently used stages, bounded in number and in device memory."""
 
     def __init__(self, max_bytes: int) -> None:
+        super().__init__()
         self._max_bytes = max_bytes
-        self._stages: dict[Hashable, Stage] = {}  # oldest first
 
-    def __iter__(self) -> Iterator[Stage]:
-        return iter(list(self._stages.values()))
+    def plan(
+        self, context: Context, key: StageKey, specs: Mapping[int, Spec], planner: Callable[[Mapping[int, Spec]], Stage]
+    ) -> Ranged[Stage]:
+        """Plan for the widest range of sizes that memory allows."""
+        # A timed stage has just its own sizes, so that its operations and bytes are those of the run.
+        if key.timed or not (history := self.history(key)):
+            return plan_for_one_size(planner, specs)
+        available = context.available_bytes()
+        narrowest = None
+        for room, max_bytes in ((AMPLE_ROOM, min(AMPLE_BYTES, available // 4)), (SNUG_ROOM, available // 2)):
+            if (ranged := plan_for_range(planner, specs, history, room)) is None:
+                break
+            if ranged.plan.on_numpy:
+                # Room to grow must not take a layer past a limit of the device.
+                narrowest = narrowest or plan_for_one_size(planner, specs)
+                if ranged.plan.on_numpy != narrowest.plan.on_numpy:
+                    continue
+            if plan_memory(ranged.plan.plan.program, context.capabilities).nbytes <= max_bytes:
+                return ranged
+        return narrowest or plan_for_one_size(planner, specs)
 
-    def __len__(self) -> int:
-        return len(self._stages)
+    def discard(self, unwanted: Callable[[StageKey], bool]) -> None:
+        for key, ranged in self.by_last_use():
+            if isinstance(key, StageKey) and unwanted(key):
+                self.remove(key, ranged)
+                ranged.plan.close()
 
-    def get(self, key: Hashable) -> Stage | None:
-        if stage := self._stages.pop(key, None):
-            self._stages[key] = stage
-        return stage
-
-    def put(self, key: Hashable, stage: Stage) -> None:
-        self._stages[key] = stage
-
-    def discard(self, key: Hashable) -> None:
-        if stage := self._stages.pop(key, None):
-            stage.close()
-
-    def trim(self, keep: Collection[Hashable]) -> None:
+    def trim(self, keep: Collection[Stage]) -> None:
         """Drop the oldest stages. Those of the latest run stay, however many and large they are."""
         count = size = 0
-        for key, stage in reversed(list(self._stages.items())):
-            if key not in keep:
+        for key, ranged in self.by_last_use():
+            stage = ranged.plan
+            if stage not in keep:
                 count += 1
                 size += stage.executable.nbytes if stage.executable else 0
                 if count > MAX_IDLE_STAGES or size > self._max_bytes:
-                    self.discard(key)
-
-    def clear(self) -> None:
-        while self._stages:
-            self._stages.popitem()[1].close()
+                    self.remove(key, ranged)
+                    stage.close()

@@ -16,7 +16,9 @@ from ..device.device import VulkanDevice
 from ..device.parallel import core_count, helpers, taken
 from ..device.switches import Switches
 from ..plan.program import Dispatch, Program, Storage
+from ..plan.traits import traits_of
 from .executable import Executable, Resources
+from .transfers import Arguments
 from .weights import WeightStore
 
 FEWEST_KERNELS = 3
@@ -41,7 +43,7 @@ def _help(index: int, pending: deque[Dispatch]) -> None:
             resources = Resources(device.blob_allocator, device.staging_allocator, weights, device.pipeline_cache)
             for dispatch in taken(pending):
                 with closing(Executable(context, _empty(dispatch), resources)) as executable:
-                    executable.run({}, {})
+                    executable.run(Arguments())
                 device.pipeline_cache.clear()
                 context.collect()
     except DeviceError as error:
@@ -51,7 +53,7 @@ def _help(index: int, pending: deque[Dispatch]) -> None:
 def _helps(device: VulkanDevice) -> bool:
     has_cache = os.environ.get("MESA_SHADER_CACHE_DISABLE", "false") in ("false", "0")
     is_plain = device.switches == Switches()
-    return device.capabilities.device_class == "software" and has_cache and is_plain and core_count() > 1
+    return traits_of(device.capabilities).compiles_at_first_dispatch and has_cache and is_plain and core_count() > 1
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from vkncnn.gpu.device import testing
 from vkncnn.gpu.plan.program import Access, Binding, Constant, Dispatch, Format, Program, Shader, Storage, View
 from vkncnn.gpu.plan.schedule import Hazards
 from vkncnn.gpu.run.executable import Executable, Resources
+from vkncnn.gpu.run.transfers import Arguments
 from vkncnn.gpu.run.weights import WeightStore
 
 HEADER = """#version 450
@@ -39,7 +40,7 @@ def run_kernel(body, bindings, groups, shift=0):
     with device.context() as context:
         weights = WeightStore(context, device.weight_allocator)
         resources = Resources(device.blob_allocator, device.staging_allocator, weights, device.pipeline_cache)
-        return Executable(context, program, resources).run({}, {}).outputs[0]
+        return Executable(context, program, resources).run(Arguments()).outputs[0]
 
 
 def numbered(groups, shift=0):

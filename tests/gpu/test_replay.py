@@ -48,7 +48,7 @@ def test_a_new_size_compiles_nothing_and_uploads_no_weights():
     larger = weighted((8, 10, 13))
     with counting_calls() as calls:
         assert_runs_on_vulkan(larger, net)
-    assert calls["CmdDispatch"]
+    assert calls["CmdDispatchIndirect"]
     assert not calls["CreateComputePipelines"]
     assert net.backend().device.weight_allocator.used_bytes == weights > 0
 
@@ -56,12 +56,17 @@ def test_a_new_size_compiles_nothing_and_uploads_no_weights():
 def test_the_cache_of_plans_is_bounded_and_drops_the_oldest(monkeypatch):
     monkeypatch.setattr(stages, "MAX_IDLE_STAGES", 3)
     net = on_vulkan(smoothing())
-    for width in (10, 11, 12, 13, 10, 14):
-        net(noise((8, 9, width)))
+
+    def run_with_a_plan_of_its_own(name):
+        net.backend().variants = {"no family": name}
+        net(noise((8, 9, 11)))
+
+    for name in "abcdae":
+        run_with_a_plan_of_its_own(name)
     assert len(net.backend().stages) == 4
-    for width, is_cached in ((10, True), (11, False)):
+    for name, is_cached in (("a", True), ("b", False)):
         with counting_calls() as calls:
-            net(noise((8, 9, width)))
+            run_with_a_plan_of_its_own(name)
         assert bool(calls["CmdDispatch"]) != is_cached
 
 
