@@ -3,9 +3,11 @@
 from functools import lru_cache
 from math import prod
 
+from ...core.tensor.sizes import always, size_cache, smallest
 from ...core.tensor.spec import Shape
+from .accessors import Lanes, Port
+from .divisors import inverse_sizes
 from .program import Access, Format, Storage, View
-from .source import Lanes, Port
 from .values import Operand, Rows
 from .views import ceil_div, collapsed, without
 
@@ -28,7 +30,7 @@ def numbered(name: str, count: int) -> tuple[str, ...]:
 
 
 # Layouts repeat from layer to layer, and those of weights from plan to plan.
-@lru_cache(maxsize=1024)
+@size_cache(1024)
 def _described(
     name: str,
     access: Access,
@@ -52,7 +54,7 @@ def _described(
     port, traffic = Port(name, format, access, writes, pages), quads * format.quad_bytes
     if shape is None:
         return port, sizes, traffic
-    traffic = min(traffic, prod(shape) * format.quad_bytes // 4)
+    traffic = smallest(traffic, prod(shape) * format.quad_bytes // 4)
     if axis is None:
         sizes[f"{name}_offset"] = offset
         sizes.update(zip(numbered(f"{name}_stride", len(strides)), strides, strict=True))
@@ -64,10 +66,14 @@ def _described(
     for index, (size, stride) in enumerate(outer):
         sizes[f"{name}_size{index}"] = size
         sizes[f"{name}_stride{index}"] = stride
+        if index:
+            sizes |= inverse_sizes(f"{name}_size{index}", size)
     lanes: Lanes
-    if step == 1:
-        lanes = "aligned" if offset % 4 == 0 and all(stride % 4 == 0 for _, stride in outer) else "shifted"
+    if always(step == 1):
+        starts_quads = always(offset % 4 == 0) and all(always(stride % 4 == 0) for _, stride in outer)
+        lanes = "aligned" if starts_quads else "shifted"
     else:
         sizes[f"{name}_step"] = step
-        lanes = "strided" if step else "splat"
-    return port._replace(outer_axes=len(outer), lanes=lanes), sizes, traffic
+        lanes = "splat" if always(step == 0) else "strided"
+    ragged = not (writes and always((shape[axis] + shift) % 4 == 0))
+    return port._replace(outer_axes=len(outer), lanes=lanes, ragged=ragged), sizes, traffic

@@ -2,9 +2,11 @@
 #ifndef FORMATS_GLSL
 #define FORMATS_GLSL
 
-// Drivers may truncate on the way to fp16, which would bias every layer. This rounds first.
+// Drivers may truncate on the way to fp16, which would bias every layer. This rounds first: it adds half of fp16's
+// last place, and cuts off the rest. The addition is in floats, so that an infinity and a NaN stay what they are.
 vec4 round_to_half(vec4 v) {
-    return mix(uintBitsToFloat((floatBitsToUint(v) + 0x1000u) & 0xFFFFE000u), v, isnan(v));
+    vec4 first_place = uintBitsToFloat(floatBitsToUint(v) & 0xFF800000u);
+    return uintBitsToFloat(floatBitsToUint(v + first_place * (1.0 / 2048.0)) & 0xFFFFE000u);
 }
 
 uvec2 pack_halves(vec4 v) {
