@@ -71,6 +71,7 @@ from .core.tensor.allocator import Allocator as Allocator
 from .core.tensor.allocator import PoolAllocator as PoolAllocator
 from .core.tensor.allocator import UnlockedPoolAllocator as UnlockedPoolAllocator
 from .core.tensor.mat import Mat as Mat
+from .core.tensor.picture import Picture as Picture
 from .gpu.api import GpuInfo as GpuInfo
 from .gpu.api import PipelineCache as PipelineCache
 from .gpu.api import Profile as Profile
@@ -95,5 +96,6 @@ from .gpu.api import profile as profile
 from .gpu.plan.shader_layer import ShaderLayer as ShaderLayer
 from .loading import load as load
 from .tools.tiling.tiling import Tiler as Tiler
+from .tools.tiling.upscaler import Upscaler as Upscaler
 
 __version__: str

@@ -21,8 +21,10 @@ from .formats.modelbin import ModelBin, ModelBinFromMatArray
 from .function_layer import FunctionCreator
 from .graph import Graph
 from .layer import Layer, require_success
+from .mapping import OVERLAPPING_THREADS, OrderedMap, copied_inputs
 from .operator import Operator
 from .option import Option, narrowed, snapshot
+from .picture_input import refuse_pil_image
 from .scheduler import Request
 from .stored import State, Stored
 from .tensor.layout import MAX_RANK
@@ -177,6 +179,7 @@ class Net(Stored):
         extractor = self.create_extractor()
         graph = extractor._engine.graph
         for blob, value in self._by_blob(inputs, named_inputs).items():
+            refuse_pil_image(value)
             is_array = not isinstance(value, Mat) and not hasattr(value, "download")
             extractor.input(blob, Mat(as_numbers(value), batch_index) if is_array else value)
         wanted = self._wanted(outputs)
@@ -184,6 +187,24 @@ class Net(Stored):
         arrays = {graph.blobs[blob].name: _result(extractor._array(blob), batch_index) for blob in wanted}
         single = len(arrays) == 1 and (outputs is None or isinstance(outputs, BLOB_KEY))
         return next(iter(arrays.values())) if single else arrays
+
+    def map(
+        self, items: Iterable[Any], outputs: str | Iterable[str] | None = None, *, batch_index: int = NO_BATCH
+    ) -> OrderedMap[Any]:
+        """Iterate over what a call gives for each item: one input, a tuple of them, or a dict by name.
+
+        On a GPU, one item's transfers overlap the work on another. An item's error is raised in its place, and the
+        iterator can go on after it.
+        """
+        wanted = self._wanted(outputs)
+        chosen = outputs if outputs is None or isinstance(outputs, BLOB_KEY) else wanted
+
+        def prepare(_: int, item: Any) -> Callable[[], Any]:
+            inputs = copied_inputs(item)
+            return lambda: self(*inputs, outputs=chosen, batch_index=batch_index)
+
+        on_vulkan = self._loaded().backend(self.opt)[0] == "vulkan"
+        return OrderedMap(prepare, items, OVERLAPPING_THREADS if on_vulkan else 0)
 
     def estimate_memory(self, shapes: Any, outputs: str | int | Iterable[str | int] | None = None) -> int:
         """Return the bytes that a run needs where it would run, weights included.

@@ -10,6 +10,7 @@ from ..errors import MatIndexError, RankError, ShapeError, UsageError
 from ..stored import State, Stored
 from . import layout, pixels
 from .allocator import Allocator
+from .interchange import DLPACK_CPU, as_array, to_dlpack
 from .pixels import ROI, TARGET
 from .spec import Array, Shape
 
@@ -310,6 +311,13 @@ class Mat(Stored):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.numpy(), dtype) if copy else np.asarray(self.numpy(), dtype)
 
+    def __dlpack__(self, **request: Any) -> Any:
+        """Hand the memory to another library. A batch of several samples is the first axis."""
+        return to_dlpack(self.numpy(batch_index=0 if self.n > 1 else NO_BATCH), **request)
+
+    def __dlpack_device__(self) -> tuple[int, int]:
+        return DLPACK_CPU, 0
+
     def __buffer__(self, flags: int) -> memoryview:
         return self.numpy().data
 
@@ -390,7 +398,7 @@ class Mat(Stored):
 def as_numbers(source: Any) -> Array:
     """Return an array over anything that holds real numbers, without copying if that can be avoided."""
     try:
-        array = np.asarray(memoryview(source) if isinstance(source, bytes) else source)
+        array = as_array(source)
     except (TypeError, ValueError, RuntimeError) as error:
         raise UsageError(f"cannot read a {type(source).__name__} as an array: {error}") from None
     if array.dtype.kind not in "biuf":
