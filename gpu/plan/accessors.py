@@ -41,6 +41,12 @@ ENCODINGS = {
         "GL_EXT_shader_8bit_storage",
     ),
     Format.INT8_PACKED: Encoding("int", "unpack_bytes({})", "pack_bytes({})", "rgba8i", "i", "vec4({})", "ivec4({})"),
+    Format.UINT8: Encoding(
+        "uint", "unpack_uint8s({})", "uint(pack_bytes({}))", "rgba8ui", "u", "vec4({})", "uvec4({})"
+    ),
+    Format.UINT16: Encoding(
+        "uvec2", "vec4(split_words({}))", "join_words(uvec4({}))", "rgba16ui", "u", "vec4({})", "uvec4({})"
+    ),
 }  # fmt: skip
 # The same bytes in 32-bit types, which a kernel may keep in variables without an arithmetic extension.
 PACKED_FORMATS = {Format.FP16: Format.FP16_PACKED, Format.INT8: Format.INT8_PACKED}

@@ -7,7 +7,7 @@ from ...core.tensor.sizes import always, size_cache, smallest
 from ...core.tensor.spec import Shape
 from .accessors import Lanes, Port
 from .divisors import inverse_sizes
-from .program import Access, Format, Storage, View
+from .program import Access, Storage, View
 from .values import Operand, Rows
 from .views import ceil_div, collapsed, without
 
@@ -21,7 +21,9 @@ def describe(name: str, operand: Operand, storage: Storage, access: Access, writ
         layout = operand.view[1:] + operand[1:]
     elif isinstance(operand, View):
         layout = operand[1:]
-    return _described(name, access, writes, page, storage.format, storage.quads, storage.image_width, *layout)
+    pages = ceil_div(storage.capacity, page) if access is Access.BUFFER else 1
+    port = Port(name, storage.format, access, writes, pages)
+    return _described(port, page, storage.quads, storage.image_width, *layout)
 
 
 @lru_cache(maxsize=1024)
@@ -32,11 +34,8 @@ def numbered(name: str, count: int) -> tuple[str, ...]:
 # Layouts repeat from layer to layer, and those of weights from plan to plan.
 @size_cache(1024)
 def _described(
-    name: str,
-    access: Access,
-    writes: bool,
+    port: Port,
     page: int,
-    format: Format,
     quads: int,
     image_width: int,
     shape: Shape | None = None,
@@ -45,13 +44,13 @@ def _described(
     axis: int | None = None,
     shift: int = 0,
 ) -> Described:
+    name, format = port.name, port.format
     sizes = {f"{name}_last": quads - 1}
-    pages = ceil_div(quads, page) if access is Access.BUFFER and quads > page else 1
-    if pages > 1:
+    if port.pages > 1:
         sizes[f"{name}_page"] = page
-    if access is Access.IMAGE:
+    if port.access is Access.IMAGE:
         sizes[f"{name}_width_bits"] = image_width.bit_length() - 1
-    port, traffic = Port(name, format, access, writes, pages), quads * format.quad_bytes
+    traffic = quads * format.quad_bytes
     if shape is None:
         return port, sizes, traffic
     traffic = smallest(traffic, prod(shape) * format.quad_bytes // 4)
@@ -61,7 +60,7 @@ def _described(
         return port, sizes, traffic
 
     outer = collapsed(without(shape, axis), without(strides, axis))
-    step = strides[axis] if shape[axis] > 1 else 1
+    step = 1 if always(shape[axis] == 1) else strides[axis]
     sizes[f"{name}_offset"] = offset = offset - shift * step
     for index, (size, stride) in enumerate(outer):
         sizes[f"{name}_size{index}"] = size
@@ -75,5 +74,5 @@ def _described(
     else:
         sizes[f"{name}_step"] = step
         lanes = "splat" if always(step == 0) else "strided"
-    ragged = not (writes and always((shape[axis] + shift) % 4 == 0))
+    ragged = not (port.writes and always((shape[axis] + shift) % 4 == 0))
     return port._replace(outer_axes=len(outer), lanes=lanes, ragged=ragged), sizes, traffic

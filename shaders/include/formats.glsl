@@ -23,12 +23,12 @@ uvec4 to_bfloats(vec4 v) {
 
 vec4 from_bfloats(uvec4 halves) { return uintBitsToFloat(halves << 16); }
 
-uvec2 pack_bfloats(vec4 v) {
-    uvec4 halves = to_bfloats(v);
-    return halves.xz | (halves.yw << 16);
-}
+// Between four 16-bit numbers and the two words that hold them.
+uvec2 join_words(uvec4 halves) { return halves.xz | (halves.yw << 16); }
+uvec4 split_words(uvec2 bits) { return uvec4(bits & 0xFFFFu, bits >> 16).xzyw; }
 
-vec4 unpack_bfloats(uvec2 bits) { return from_bfloats(uvec4(bits.x, bits.x >> 16, bits.y, bits.y >> 16)); }
+uvec2 pack_bfloats(vec4 v) { return join_words(to_bfloats(v)); }
+vec4 unpack_bfloats(uvec2 bits) { return from_bfloats(split_words(bits)); }
 
 int pack_bytes(vec4 v) {
     ivec4 bytes = (ivec4(v) & 0xFF) << ivec4(0, 8, 16, 24);
@@ -36,6 +36,7 @@ int pack_bytes(vec4 v) {
 }
 
 vec4 unpack_bytes(int bits) { return vec4((ivec4(bits) << ivec4(24, 16, 8, 0)) >> 24); }
+vec4 unpack_uint8s(uint bits) { return vec4((uvec4(bits) >> uvec4(0, 8, 16, 24)) & 0xFFu); }
 
 // An image holds a storage's quads row by row. Its width is a power of two.
 ivec2 image_position(int quad, int width_bits) { return ivec2(quad & ((1 << width_bits) - 1), quad >> width_bits); }
