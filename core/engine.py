@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .backend import BACKENDS, Backend, DeviceName, Job, Result
+from .backend import BACKENDS, Backend, DeviceName, Job, Result, Value
 from .errors import DeviceError, FallbackWarning, OutOfMemoryError, UsageError, warn
 from .formats.sources import MappedFile
 from .graph import Graph
 from .option import Option
+from .picture_input import PictureConverter
 from .scheduler import Scheduler
 from .tensor.allocator import PoolAllocator
+from .tensor.picture import Picture
 from .tensor.spec import Spec
 
 _engines: "weakref.WeakSet[Engine]" = weakref.WeakSet()
@@ -32,6 +34,7 @@ class Engine:
         self.pool = PoolAllocator()
         self.closed = False
         self._backends: dict[DeviceName, Backend] = {}
+        self._pictures: PictureConverter | None = None
         self._why_no_vulkan = ""
         self._lock = threading.RLock()
         _engines.add(self)
@@ -74,6 +77,14 @@ class Engine:
             result.placements = {index: step._replace(reason=reason) for index, step in result.placements.items()}
         return result
 
+    def convert(self, picture: Picture, option: Option) -> Value:
+        """Return a picture's numbers, computed where these options lead."""
+        if self.backend(option)[0] == "cpu":
+            return picture.download()
+        with self._lock:
+            pictures = self._pictures = self._pictures or PictureConverter(self.device)
+        return pictures.convert(picture, option)
+
     def _for_numpy(self, job: Job) -> Job:
         if job.on_device:
             why = self._why_no_vulkan if job.option.use_vulkan_compute else "use_vulkan_compute is off"
@@ -96,7 +107,7 @@ class Engine:
     def use_device(self, device: Any) -> None:
         with self._lock:
             if device is not self.device:
-                self.device, self._why_no_vulkan = device, ""
+                self.device, self._why_no_vulkan, self._pictures = device, "", None
                 if backend := self._backends.pop("vulkan", None):
                     backend.close()
 
@@ -104,6 +115,9 @@ class Engine:
         with self._lock:
             self.closed = True
             backends, self._backends = self._backends, {}
+            pictures, self._pictures = self._pictures, None
+        if pictures:
+            pictures.close()
         for backend in backends.values():
             backend.close()
         self.pool.clear()

@@ -10,9 +10,11 @@ from .engine import Engine
 from .errors import DeviceError, OutOfMemoryError, UsageError
 from .feeding import as_value
 from .option import Option, snapshot
+from .picture_input import refuse_pil_image, settled
 from .scheduler import Opening, Request, Schedule
 from .tensor.allocator import Allocator
 from .tensor.mat import Mat
+from .tensor.picture import Picture
 from .tensor.spec import Array
 
 
@@ -79,9 +81,13 @@ class Extractor:
         self._option.staging_vkallocator = allocator
 
     def input(self, blob_name: str | int, value: Any) -> int:
-        """Feed a Mat, an array or a VkMat to any blob, and discard the blobs that depend on it."""
+        """Feed a Mat, an array, a Picture or a VkMat to any blob, and discard the blobs that depend on it."""
         graph = self._engine.graph
         blob = graph.find_blob(blob_name)
+        refuse_pil_image(value)
+        if isinstance(value, Picture):
+            value = self._engine.convert(settled(value, graph, blob), self._option)
+            value = Mat(value, 0) if isinstance(value, np.ndarray) else value
         value = as_value(graph, blob, value)
         self._end_round()
         if len(self._values) > len(self._fed):
