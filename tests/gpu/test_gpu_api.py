@@ -34,8 +34,8 @@ def host_traffic(monkeypatch):
     shapes = []
     run, upload, download = Executable.run, DeviceTensor.upload.__func__, DeviceTensor.download
 
-    def running(self, inputs, targets):
-        outcome = run(self, inputs, targets)
+    def running(self, arguments):
+        outcome, inputs = run(self, arguments), arguments.inputs
         shapes.extend(each.shape for each in (*inputs.values(), *outcome.outputs.values()) if hasattr(each, "shape"))
         return outcome
 
