@@ -90,7 +90,7 @@ class BlockDense:
     bias: Array
 
     def __call__(self, x: Array, scale_axis: int | tuple[int, ...] = -1) -> Array:
-        """Return the result for rows (count, inputs). No scale of `x` depends on `scale_axis`."""
-        y = self.weight.multiply(x)
+        """Return the result for rows (..., inputs). No scale of `x` depends on `scale_axis`."""
+        y = self.weight.multiply(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], -1)
         y += self.bias
         return y

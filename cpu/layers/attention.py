@@ -1,31 +1,30 @@
 """Scaled dot-product attention, bare and with its projections."""
 
 from collections.abc import Sequence
-from itertools import product
 from math import prod, sqrt
 from typing import Generic, TypeVar
 
 import numpy as np
 from typing_extensions import NamedTuple  # generic ones came with Python 3.11
 
+from ...core.backend import Value
 from ...core.errors import ParamError, ShapeError
 from ...core.formats.modelbin import ModelBin
 from ...core.formats.params import param
+from ...core.layer import Layer, common_batch
 from ...core.operator import Operator
+from ...core.option import Option
 from ...core.registry import register
-from ...core.tensor.spec import Array, Shape
+from ...core.tensor.cache import KVCache
+from ...core.tensor.spec import Array, Shape, Spec
+from ..kernels.attention import MATRIX, attend
 from ..kernels.blocks import BlockFormat
-from ..kernels.dense import BlockDense, Dense, float_weights, for_blas, int8_weights
-from ..kernels.int8 import quantize_dynamically
-from ..kernels.threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
+from ..kernels.dense import BlockDense, Dense, float_weights, int8_weights
+from ..kernels.host_cache import extended
+from .reshaping import Reshape
 
 Blob = TypeVar("Blob")
 Projection = Dense | BlockDense
-
-# Scores are computed, used and dropped in blocks of about this many, which stay in the cache.
-SCORES_AT_ONCE = 1 << 17
-LEAST_QUERIES_AT_ONCE = 32
-MATRIX = (-2, -1)
 
 
 class AttentionInputs(NamedTuple, Generic[Blob]):
@@ -35,50 +34,6 @@ class AttentionInputs(NamedTuple, Generic[Blob]):
     mask: Blob | None
     past_key: Blob | None
     past_value: Blob | None
-
-
-def attend(query: Array, key: Array, value: Array, mask: Array | None, scale: float, int8: bool) -> Array:
-    """Return softmax(scale * query @ key.T + mask) @ value. All are (heads, length, features).
-
-    Consecutive query heads share a key and value head if there are fewer of those.
-    """
-    (heads, queries, _), (groups, keys, _) = query.shape, key.shape
-    query, key, value = for_blas(query), for_blas(key), for_blas(value)
-    if int8:
-        query, query_scales = quantize_dynamically(query, -1)
-        key, key_scales = quantize_dynamically(key, MATRIX)
-        value, value_scales = quantize_dynamically(value, MATRIX)
-    else:
-        query = query * np.float32(scale)
-    if mask is not None:
-        mask = np.broadcast_to(mask, (heads, queries, keys))
-    # Heads are stored side by side, as the projection that follows wants them.
-    result = np.empty((queries, heads, value.shape[-1]), np.float32).swapaxes(0, 1)
-    sharing = heads // groups
-
-    def grouped(x: Array, block: tuple[slice, slice]) -> Array:
-        return x.reshape(groups, sharing, *x.shape[1:])[block[0], :, block[1]]
-
-    def compute(block: tuple[slice, slice]) -> None:
-        shared = block[0], np.newaxis
-        scores = grouped(query, block) @ key[shared].swapaxes(-1, -2)
-        if int8:
-            scores *= scale / (grouped(query_scales, block) * key_scales[shared])
-        if mask is not None:
-            scores += grouped(mask, block)
-        scores -= scores.max(axis=-1, keepdims=True)
-        np.exp(scores, out=scores)
-        totals = scores.sum(axis=-1, keepdims=True)
-        if int8:
-            scores, score_scales = quantize_dynamically(scores / totals, -1)
-            totals = score_scales * value_scales[shared]
-        np.divide(scores @ value[shared], totals, out=grouped(result, block))
-
-    threads = threads_for(heads * queries * keys * (2 * key.shape[-1] + 2 * value.shape[-1] + 8 * FLOPS_A_PASS))
-    count = band_count(heads * queries * keys, threads, SCORES_AT_ONCE)
-    row_blocks = even_slices(queries, min(-(-count // groups), queries // LEAST_QUERIES_AT_ONCE))
-    in_parallel(compute, list(product(even_slices(groups, count), row_blocks)), threads)
-    return result
 
 
 def past_length(past_key: Shape | None, past_value: Shape | None, key: Shape, value: Shape) -> int:
@@ -106,10 +61,32 @@ def check_mask(mask: Shape | None, heads: int, queries: int, keys: int) -> None:
         raise ShapeError(f"the mask is {mask}, which does not broadcast to the scores, {scores}")
 
 
-def appended(past: Array | None, present: Array) -> Array:
-    if past is None or not past.size:
-        return present
-    return np.concatenate([past.reshape(len(present), -1, present.shape[-1]), present], axis=1)
+def spec_of(value: Value) -> Spec:
+    return Spec.of(value) if isinstance(value, np.ndarray) else value.spec
+
+
+def on_host(value: Value) -> Array:
+    return value if isinstance(value, np.ndarray) else value.download()
+
+
+def as_runs(x: Array) -> Array:
+    """Return a batch of keys or values as (batch, runs, heads of a run, length, features).
+
+    The heads of a run are one and the same memory. Five axes come from a Tile whose Reshape was left out.
+    """
+    if x.ndim == 5:
+        if x.strides[2] == 0:
+            return x
+        x = x.reshape(len(x), -1, *x.shape[3:])
+    x = x.reshape(len(x), *(1,) * (4 - x.ndim), *x.shape[1:])
+    return x[:, np.newaxis] if x.strides[1] == 0 else x[:, :, np.newaxis]
+
+
+def is_repeated(past: Value | None, repeats: int) -> bool:
+    """Whether a cache is known to have runs of so many equal heads, as an empty one has."""
+    if isinstance(past, np.ndarray):
+        return not past.size
+    return past is None or (isinstance(past, KVCache) and past.repeats == repeats)
 
 
 class Attention(Operator):
@@ -125,6 +102,15 @@ class Attention(Operator):
     attn_mask = param(5, 0)
     scale = param(6, 0.0)  # 0 is 1 / sqrt(features)
     kv_cache = param(7, 0)
+
+    @property
+    def int8(self) -> bool:
+        """Whether both products are of int8 values."""
+        raise NotImplementedError
+
+    @property
+    def cache_bottoms(self) -> Sequence[int]:
+        return self.bottoms[-2:] if self.kv_cache else ()
 
     def source_count(self, inputs: int) -> int:
         """Return how many of the inputs are the query, key and value."""
@@ -144,10 +130,60 @@ class Attention(Operator):
     def scale_for(self, features: int) -> float:
         return self.scale or 1 / sqrt(features)
 
+    def step(self, values: Sequence[Value], opt: Option) -> list[Value]:
+        """Do what `run` does, but take and give the caches as KVCaches, which grow in place."""
+        raise NotImplementedError
+
+    def run(self, values: Sequence[Array], opt: Option) -> list[Array]:
+        return [on_host(value) for value in self.step(values, opt)]
+
+    def attended(
+        self,
+        given: AttentionInputs[Value],
+        query: Array,
+        fresh: tuple[Array, Array] | None,
+        repeats: int,
+        opt: Option,
+    ) -> tuple[Array, list[Value]]:
+        """Return the result and the longer caches. Arrays are (batch, heads, length, features).
+
+        `fresh` has the keys and values to append, each of whose heads stands for `repeats` equal ones.
+        """
+        batch = common_batch([spec_of(value).batch for value in given if value is not None])
+        caches: list[Value] = []
+        sources = list(fresh or ())
+        if given.past_key is not None and given.past_value is not None:
+            sources = []
+            for past, new in zip((given.past_key, given.past_value), fresh or (None, None), strict=True):
+                _, heads, count, features = query.shape if new is None else new.shape
+                kept = prod(spec_of(past).shape) // (heads * repeats * features)
+                spec = Spec((heads * repeats, kept if new is None else kept + count, features), batch)
+                cache = extended(past, kept, new, spec, repeats, opt.kvcache_max_seqlen_hint)
+                caches.append(cache)
+                sources.append(cache.buffer.read(spec))
+        key, value = sources
+        mask, scale = None if given.mask is None else on_host(given.mask), self.scale_for(query.shape[-1])
+        samples = [
+            attend(
+                query[index % len(query)],
+                key[index % len(key)],
+                value[index % len(value)],
+                None if mask is None else mask[index % len(mask)],
+                scale,
+                self.int8,
+            )
+            for index in range(batch)
+        ]
+        return samples[0][np.newaxis] if batch == 1 else np.stack(samples), caches
+
 
 @register
 class SDPA(Attention):
     int8_scale_term = param(18, 0)
+
+    @property
+    def int8(self) -> bool:
+        return bool(self.int8_scale_term)
 
     def head_shapes(self, shapes: Sequence[Shape]) -> tuple[Shape, Shape, Shape]:
         """Return the query, and the key and value with their caches, as (heads, length, features)."""
@@ -171,12 +207,18 @@ class SDPA(Attention):
         query, key, value = self.head_shapes(shapes)
         return 2 * query[0] * query[1] * key[1] * (key[2] + value[2])
 
-    def compute(self, *inputs: Array) -> list[Array]:
-        given = self.roles(inputs)
-        query, key, value = (x.reshape(with_heads(x.shape, "")) for x in (given.query, given.key, given.value))
-        key, value = appended(given.past_key, key), appended(given.past_value, value)
-        result = attend(query, key, value, given.mask, self.scale_for(query.shape[-1]), bool(self.int8_scale_term))
-        return [result, key, value] if self.kv_cache else [result]
+    def step(self, values: Sequence[Value], opt: Option) -> list[Value]:
+        given = self.roles(values)
+        query, key, value = on_host(given.query), as_runs(on_host(given.key)), as_runs(on_host(given.value))
+        repeats = key.shape[2]
+        if value.shape[2] != repeats or not (
+            is_repeated(given.past_key, repeats) and is_repeated(given.past_value, repeats)
+        ):
+            repeats = 1
+        key, value = (x[:, :, 0] if repeats > 1 else x.reshape(len(x), -1, *x.shape[3:]) for x in (key, value))
+        query = query.reshape(len(query), *with_heads(query.shape[1:], "the query"))
+        result, caches = self.attended(given, query, (key, value), repeats, opt)
+        return [result, *caches]
 
 
 @register
@@ -262,21 +304,22 @@ class MultiHeadAttention(Attention):
         queries, fresh, past = self.lengths(shapes)
         return 2 * self.embed_dim * (2 * queries * (self.qdim + past + fresh) + fresh * (self.kdim + self.vdim))
 
-    def compute(self, *inputs: Array) -> list[Array]:
-        def heads(projection: Projection, x: Array) -> Array:
-            rows = projection(x.reshape(-1, x.shape[-1]), scale_axis=MATRIX)
-            return rows.reshape(-1, self.num_heads, self.head_dim).swapaxes(0, 1)
+    def step(self, values: Sequence[Value], opt: Option) -> list[Value]:
+        def heads(projection: Projection, x: Value) -> Array:
+            rows = _projected(projection, on_host(x), MATRIX)
+            return rows.reshape(len(rows), -1, self.num_heads, self.head_dim).swapaxes(1, 2)
 
-        given = self.roles(inputs)
-        query = heads(self.query_projection, given.query)
-        if self.lengths([x.shape for x in inputs])[1]:
-            key = appended(given.past_key, heads(self.key_projection, given.key))
-            value = appended(given.past_value, heads(self.value_projection, given.value))
-        else:
-            key, value = (past.reshape(self.num_heads, -1, self.head_dim) for past in inputs[-2:])
-        attended = attend(query, key, value, given.mask, self.scale_for(self.head_dim), self.int8)
-        result = self.output_projection(attended.swapaxes(0, 1).reshape(-1, self.embed_dim))
-        return [result, key, value] if self.kv_cache else [result]
+        given, fresh = self.roles(values), None
+        if self.lengths([spec_of(value).shape for value in values])[1]:
+            fresh = heads(self.key_projection, given.key), heads(self.value_projection, given.value)
+        attended, caches = self.attended(given, heads(self.query_projection, given.query), fresh, 1, opt)
+        rows = attended.swapaxes(1, 2).reshape(len(attended), -1, self.embed_dim)
+        return [_projected(self.output_projection, rows, -1), *caches]
+
+
+def _projected(projection: Projection, x: Array, scale_axis: int | tuple[int, ...]) -> Array:
+    """Return (batch, length, outputs). For int8 weights, each sample is quantized along `scale_axis`."""
+    return projection(x.reshape(len(x), -1, x.shape[-1]), scale_axis)
 
 
 def _read_blocks(mb: ModelBin, shapes: Sequence[tuple[int, int]], packing: BlockFormat) -> Sequence[Projection]:
@@ -287,3 +330,14 @@ def _read_blocks(mb: ModelBin, shapes: Sequence[tuple[int, int]], packing: Block
         BlockDense(packing.weights(packed, columns, own_scales, packing.read_input_scales(mb, columns)), bias)
         for (packed, bias), (_, columns), own_scales in zip(stored, shapes, scales, strict=True)
     ]
+
+
+def merges_heads_for(reshape: Layer, before: Shape, after: Shape, reader: Layer) -> bool:
+    """Whether a layer only merges (groups, repeats, length, features) into the heads of an SDPA's key or value.
+
+    `SDPA.step` takes that blob as it is, so that heads which a Tile has repeated are never copied.
+    """
+    if type(reshape) is not Reshape or reshape.moves_batch or type(reader) is not SDPA or len(before) != 4:
+        return False
+    is_key_or_value = reshape.tops[0] in reader.bottoms[1:3] and reader.bottoms.count(reshape.tops[0]) == 1
+    return is_key_or_value and after == (before[0] * before[1], *before[2:])

@@ -129,7 +129,6 @@ class Gemm(Operator):
     c: Array | None = None  # two axes, which broadcast to (M, N)
     a_scales: Array | None = None  # (M, 1), where `a` is int8
     b_scale: Array | None = None  # (1, 1), where `b` is int8
-    rounding = False
 
     @property
     def int8(self) -> bool:
@@ -174,7 +173,6 @@ class Gemm(Operator):
         if self.block_format:
             scales = self.block_format.read_scales(mb, n, k)
             self.blocks = self.block_format.weights(packed, k, scales, self.block_format.read_input_scales(mb, k))
-            self.rounding = True
         if self.int8 and self.constantA:
             self.a_scales = mb.scales(m).reshape(m, 1)
         if self.int8 and self.constantB:

@@ -166,6 +166,15 @@ class Tile(Rearrangement):
         single = x.reshape(len(x), *(n for _, size in factors for n in (1, size)))
         return np.broadcast_to(single, (len(x), *(n for pair in factors for n in pair)))
 
+    def move(self, *inputs: Array) -> Array:
+        (x,) = inputs
+        factors = self._factors(x.shape[1:])
+        if any(copies > 1 and size > 1 for copies, size in factors):
+            return super().move(x)
+        # Only axes of size 1 repeat, which strides can do.
+        single = x.reshape(len(x), *(size for _, size in factors))
+        return np.broadcast_to(single, (len(x), *(copies * size for copies, size in factors)))
+
 
 @register
 class Diag(Movement):
