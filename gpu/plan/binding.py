@@ -9,6 +9,7 @@ from numbers import Integral
 from ...core.tensor.sizes import capacity, current, exported, roomiest, typical
 from ...core.tensor.trace import active_trace
 from .capabilities import Capabilities
+from .divisors import inverses
 from .ports import describe, numbered
 from .program import Access, Binding, Dispatch, Format, Storage, Uniform, View
 from .source import HALF_FORMATS, Interface, shader_for
@@ -47,8 +48,11 @@ def bind(
         sizes.update(rows=rows, quads=quads_of(length), row_length=length, first_lane=result.shift)
         flops += rows * length * len(steps)
         if kernel.threads is None:
-            sizes["items"] = items = _items(rows * quads_of(length), kernel, capabilities)
+            items = _items(rows * quads_of(length), kernel, capabilities)
+            if traits_of(capabilities).quads_a_thread > 1:  # without `items`, a kernel has no loop
+                sizes["items"] = items
             threads = ceil_div(rows * quads_of(length), items)
+    sizes.update(inverses(kernel.shader, kernel.body, sizes))
 
     storages = {name: storage_of(operand) for name, operand in operands.items()}
     guarded = guard and (kernel.half_arithmetic or any(storages[name].format in HALF_FORMATS for name in written))
