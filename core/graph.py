@@ -39,6 +39,16 @@ class Graph:
         return (*declared, *loose)
 
     @cached_property
+    def cache_inputs(self) -> frozenset[int]:
+        """The inputs that are read only as KV caches. One that is not fed is empty."""
+
+        def is_cache(blob: int, reader: Layer) -> bool:
+            return blob in getattr(reader, "cache_bottoms", ())
+
+        read = (blob for blob in self.inputs if self.readers[blob])
+        return frozenset(blob for blob in read if all(is_cache(blob, self.layers[each]) for each in self.readers[blob]))
+
+    @cached_property
     def outputs(self) -> tuple[int, ...]:
         """The blobs that no layer reads."""
         return tuple(index for index, blob in enumerate(self.blobs) if blob.producer >= 0 and not self.readers[index])

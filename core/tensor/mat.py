@@ -59,7 +59,10 @@ class Mat(Stored):
         self._data, self._has_memory, self.elempack = data, True, 1
 
     def _become(self, other: "Mat") -> None:
-        self.__dict__ = dict(other.__dict__)
+        other._share_with(self)
+
+    def _share_with(self, other: "Mat") -> None:
+        other.__dict__ = dict(self.__dict__)
 
     def _store(self) -> State:
         return {
@@ -119,12 +122,17 @@ class Mat(Stored):
         return self._data[layout.LANES] if self._data.dtype.names else layout.unpack(self._data)
 
     @property
+    def _extent(self) -> Array:
+        """An array of the data's shape and type. A KV cache has one without downloading its numbers."""
+        return self._data
+
+    @property
     def dims(self) -> int:
-        return self._data.ndim - 1
+        return self._extent.ndim - 1
 
     @property
     def n(self) -> int:
-        return len(self._data)
+        return len(self._extent)
 
     @property
     def w(self) -> int:
@@ -143,11 +151,11 @@ class Mat(Stored):
         return self._size(1, self.dims >= 3)
 
     def _size(self, axis: int, present: bool) -> int:
-        return self._data.shape[axis] if present else min(self.dims, 1)
+        return self._extent.shape[axis] if present else min(self.dims, 1)
 
     @property
     def elemsize(self) -> int:
-        return self._data.itemsize if self.dims else 0
+        return self._extent.itemsize if self.dims else 0
 
     @property
     def cstep(self) -> int:
@@ -166,13 +174,13 @@ class Mat(Stored):
         return self.elemsize * 8 // self.elempack if self.elempack else 0
 
     def empty(self) -> bool:
-        return not (self._has_memory and self._data.size)
+        return not (self._has_memory and self._extent.size)
 
     def shape(self) -> "Mat":
         """Return a Mat with these sizes, unpacked, and no memory."""
         if not self.dims:
             return Mat()
-        n, outer, *inner = self._data.shape
+        n, outer, *inner = self._extent.shape
         return Mat._of_shape((n, outer * self.elempack, *inner))
 
     def create(
