@@ -40,7 +40,7 @@ class Format(Enum):
     @classmethod
     def for_transfer(cls, dtype: np.dtype[Any]) -> "Format":
         """Return the format in which a blob of this type crosses between the host and the device."""
-        return cls.UINT8 if dtype == np.uint8 else cls.FP32
+        return cls.UINT8 if dtype == np.uint8 else cls.UINT16 if dtype == np.uint16 else cls.FP32
 
 
 class Constant(NamedTuple):
