@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.arguments import checked_methods
 from ...core.errors import ModelWarning, ShapeError, UsageError, warn
 from ...core.graph import Graph
 from ...core.inference import describe
@@ -52,6 +53,7 @@ class Cuts(NamedTuple):
         return Cuts([self.starts[-1] - start for start in reversed(self.starts)], self.length)
 
 
+@checked_methods
 class Cutter:
     """Cuts pictures of any size into windows that suit a model's strides, and that overlap by what it can see."""
 
