@@ -8,6 +8,7 @@ import functools
 import inspect
 import numbers
 import os
+import re
 import reprlib
 import types
 import typing
@@ -84,6 +85,20 @@ def require(name: str, value: Any, kind: Any, like: type[Exception] = TypeError)
         raise misuse(f"{name} must be {_spell(kind)}, not {show(value)}", like)
 
 
+def as_integer(name: str, value: Any) -> int:
+    """Take what ncnn takes for an int: numpy's numbers too, whose fractions it drops."""
+    if (
+        isinstance(value, np.generic | np.ndarray)
+        and value.size == 1
+        and value.dtype.kind in "biuf"
+        and np.isfinite(value)
+    ):
+        return int(value.item())
+    if not isinstance(value, int):
+        require(name, value, int)
+    return int(value)
+
+
 def show(value: Any) -> str:
     """Spell a user's value for a message, briefly."""
     if isinstance(value, str | bytes | numbers.Number | list | tuple | dict | None):
@@ -103,7 +118,11 @@ def fits(value: Any, kind: Any) -> bool:
         return isinstance(value, _NUMBERS[kind][0]) and (kind is not int or abs(int(value)) <= LARGEST_INTEGER)
     if origin in (collections.abc.Sequence, collections.abc.Iterable):
         if isinstance(value, list | tuple | np.ndarray | str | bytes | dict):
-            return not isinstance(value, str | bytes) and np.iterable(value) and all(fits(x, parts[0]) for x in value)
+            return (
+                not isinstance(value, str | bytes | dict)
+                and np.iterable(value)
+                and all(fits(x, parts[0]) for x in value)
+            )
         return isinstance(value, collections.abc.Iterable)
     if origin is collections.abc.Mapping:
         return isinstance(value, origin) and all(fits(k, parts[0]) and fits(v, parts[1]) for k, v in value.items())
@@ -141,7 +160,7 @@ def _find_misuse(
     function: Callable[..., Any], args: tuple[Any, ...], named: dict[str, Any], error: Exception
 ) -> str | None:
     """Return what is wrong with the arguments, or None if nothing is, or if the error already says so."""
-    title = function.__qualname__.removesuffix(".__init__").removesuffix(".__call__")
+    title = re.sub(r"\._\w+$", "", function.__qualname__)
     signature = inspect.signature(function)
     try:
         bound = signature.bind(*args, **named)
@@ -153,6 +172,10 @@ def _find_misuse(
             if isinstance(error, UsageError):
                 return None if f"{name} must be" in str(error) else f"{title}, argument {name}: {error}"
             return f"{title}: {name} must be {_spell(kind)}, not {show(value)}"
+    if isinstance(error, UsageError):
+        for name, value, _ in _annotated(function, bound):
+            if isinstance(value, int) and value < 0 and str(value) in str(error) and f"{name} must" not in str(error):
+                return f"{title}, argument {name}: {error}"
     return None
 
 

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, field, fields
 
+from .arguments import checked_methods
 from .stored import State, Stored
 from .tensor.mat import Mat
 
 
+@checked_methods
 @dataclass(slots=True, eq=False)
 class Blob(Stored):
     name: str = ""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from . import limits
 from .blob import Blob
+from .custom_layer import for_the_engine
 from .errors import Error, FormatError, LayerError, ModelWarning, OutOfMemoryError, ShapeError, warn
 from .formats import foreign
 from .formats.modelbin import ModelBin, ModelBinFromDataReader
@@ -17,7 +18,7 @@ from .formats.sources import WeightSource
 from .graph import Graph
 from .inference import check_arity, describe, printable
 from .layer import Layer, require_success
-from .registry import CUSTOM_BIT, LAYERS, TYPE_NAMES, create_layer, layer_to_index
+from .registry import CUSTOM_BIT, LAYERS, create_layer, layer_to_index, type_key
 from .tensor.mat import Mat
 
 SHAPE_HINTS_ID = 30
@@ -33,11 +34,6 @@ class CustomType(NamedTuple):
 CustomTypes = Mapping[str | int, CustomType]
 
 
-def type_key(type: str | int) -> str | int:
-    """Return the name of a built-in type's index, and anything else as it is."""
-    return TYPE_NAMES[type] if isinstance(type, int) and 0 <= type < len(TYPE_NAMES) else type
-
-
 def build_graph(file: ParamFile, custom: CustomTypes, created: list[tuple[Layer, CustomType]]) -> Graph:
     """Make the layers and give them their parameters. Each custom one goes on `created`, even if a later one fails."""
     _require_known_types(file, custom)
@@ -49,9 +45,9 @@ def build_graph(file: ParamFile, custom: CustomTypes, created: list[tuple[Layer,
             if not isinstance(layer, Layer) or not hasattr(layer, "tops"):
                 raise LayerError(f"the creator of {key!r} must return a Layer whose __init__ calls Layer.__init__")
             created.append((layer, custom[key]))
+            layer = for_the_engine(layer)
         else:
             layer = create_layer(key)
-            layer.one_blob_only = len(record.bottoms) == len(record.tops) == 1
         layer.type, layer.name = str(key), record.name
         layer.typeindex = record.type if isinstance(record.type, int) else layer_to_index(record.type)
         with _blaming(layer, record.where):

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from . import limits
+from .arguments import as_integer, checked, require
 from .errors import ShapeError, UsageError
 from .formats.modelbin import ModelBinFromMatArray
 from .formats.paramdict import ParamDict
 from .option import Option
 from .registry import create_layer
 from .tensor import layout
-from .tensor.mat import Mat, as_mat
+from .tensor.mat import Mat, Numbers, as_mat
 from .tensor.spec import Array
 
 BFLOAT16_SHIFT = 16
@@ -38,18 +39,28 @@ class _Resize(IntEnum):
 
 def _mat_function(function: Callable[..., Array]) -> Callable[..., Any]:
     """Give a function of a blob's value ncnn's two forms: `f(src, ..., [opt])` and `f(src, dst, ..., [opt])`."""
-    argument_count = len(inspect.signature(function).parameters) - 1
+    parameters = list(inspect.signature(function).parameters.values())[1:]
+    integers = {each.name for each in parameters if each.annotation is int}
+    compute = checked(function)
 
     @functools.wraps(function)
-    def call(src: Any, *args: Any, dst: Mat | None = None, opt: Option | None = None, **named: Any) -> Mat | None:
+    def call(src: Any = None, *args: Any, dst: Mat | None = None, opt: Option | None = None, **named: Any) -> Any:
         if args and isinstance(args[-1], Option):
             opt, args = args[-1], args[:-1]
-        if len(args) + len(named) > argument_count and args and isinstance(args[0], Mat):
+        if len(args) + len(named) > len(parameters) and args and isinstance(args[0], Mat):
             dst, args = args[0], args[1:]
+        require("src", src, Numbers)
+        require("dst", dst, Mat | None, AttributeError)
+        require("opt", opt, Option | None, AttributeError)
+        names = [each.name for each in parameters] + [""] * len(args)
+        args = tuple(
+            _whole(name, value) if name in integers else value for name, value in zip(names, args, strict=False)
+        )
+        named = {name: _whole(name, value) if name in integers else value for name, value in named.items()}
         source = as_mat(src)
         if source.empty():
-            raise UsageError(f"{function.__name__} was given an empty Mat")
-        value = function(source._value(), *args, **named)
+            raise UsageError(f"{function.__name__} was given an empty Mat as src")
+        value = compute(source._value(), *args, **named)
         elempack = value.dtype[layout.LANES].shape[0] if value.dtype.names else 1
         result = Mat._of_value(value, opt.blob_allocator if opt else None, elempack)
         if dst is None:
@@ -58,6 +69,10 @@ def _mat_function(function: Callable[..., Array]) -> Callable[..., Any]:
         return None
 
     return call
+
+
+def _whole(name: str, value: Any) -> Any:
+    return as_integer(name, value) if isinstance(value, np.generic) else value
 
 
 def _pad(value: Array, margins: list[tuple[int, int]], type: int, v: float) -> Array:
@@ -185,7 +200,7 @@ def cast_bfloat16_to_float32(src: Array) -> Array:
 
 
 @_mat_function
-def quantize_to_int8(src: Array, scale_data: Any) -> Array:
+def quantize_to_int8(src: Array, scale_data: Numbers) -> Array:
     """Multiply by one scale, or by one for each slice of the outermost axis, and round as ncnn does."""
     scales = as_mat(scale_data).numpy().ravel()
     return _through_layer("Quantize", {0: len(scales)}, src, scales)

@@ -3,14 +3,17 @@
 import difflib
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .blob import Blob
 from .errors import FormatError, UsageError
+from .formats.paramfile import decode
 from .inference import checked_infer, describe
 from .layer import Layer
-from .tensor.spec import Spec
+from .tensor.mat import as_numbers
+from .tensor.spec import Array, Spec
 
 NAMES_IN_A_MESSAGE = 12
 
@@ -62,8 +65,10 @@ class Graph:
     def _blobs_by_name(self) -> dict[str, int]:
         return {blob.name: index for index, blob in reversed(list(enumerate(self.blobs)))}
 
-    def find_blob(self, key: str | int) -> int:
+    def find_blob(self, key: str | bytes | int) -> int:
         """Return the index of a blob, given its name or index."""
+        if isinstance(key, bytes):
+            key = decode(key)
         if isinstance(key, str):
             if key not in self._blobs_by_name:
                 raise UsageError(f"there is no blob named {key!r}. {self._suggest(key)}")
@@ -71,6 +76,13 @@ class Graph:
         if not isinstance(key, int | np.integer) or not 0 <= key < len(self.blobs):
             raise UsageError(f"a blob is a name, or an index from 0 to {len(self.blobs) - 1}, not {key!r}")
         return int(key)
+
+    def numbers_for(self, blob: int, given: Any) -> Array:
+        """Return what a user feeds to a blob as an array, or say which blob it was meant for."""
+        try:
+            return as_numbers(given)
+        except UsageError as error:
+            raise UsageError(f"the value for {self.spell([blob])}: {error}") from None
 
     def _suggest(self, name: str) -> str:
         for layer in self.layers:
@@ -135,6 +147,9 @@ class Graph:
         stack = sorted(layers, reverse=True)
         while stack:
             index = stack[-1]
+            if index in done:  # several layers waited for it
+                stack.pop()
+                continue
             producers = (self.blobs[blob].producer for blob in self.layers[index].bottoms)
             waits_for = [producer for producer in producers if producer in layers and producer not in done]
             if not waits_for:

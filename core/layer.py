@@ -1,19 +1,26 @@
 """The base of every layer, built in or custom."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from .arguments import also_named, checked_methods, fits
 from .errors import LayerError, ShapeError, UsageError
 from .formats.modelbin import ModelBin
 from .formats.paramdict import ParamDict
 from .inference import checked_infer, describe
 from .option import Option
-from .tensor.mat import Mat, as_mat
+from .tensor.mat import Mat, Numbers, as_mat
 from .tensor.spec import Array, Spec
 
+PACKAGE = __name__.partition(".")[0]
+# Any to a type checker, as a subclass narrows them to one Mat or to a list.
+Blobs = Annotated[Any, lambda given: fits(given, Numbers | Sequence[Numbers]), "a Mat or a list of Mats"]
+Tops = Annotated[Any, lambda given: fits(given, Mat | Sequence[Mat]), "a Mat or a list of Mats"]
 
+
+@checked_methods
 class Layer:
     """ncnn's Layer, which has two faces.
 
@@ -45,10 +52,13 @@ class Layer:
         self.bottom_shapes: list[Mat] = []
         self.top_shapes: list[Mat] = []
         self.featmask = 0
-        self.support_vulkan: bool = getattr(self, "support_vulkan", self._overrides("run"))
+        self.support_vulkan: bool = getattr(self, "support_vulkan", _takes_arrays(self))
 
     def __repr__(self) -> str:
         return f"<{describe(self)}>"
+
+    def _overrides(self, method: str) -> bool:
+        return overrides(self, method)
 
     def load_param(self, pd: ParamDict) -> int:
         return 0
@@ -62,13 +72,14 @@ class Layer:
     def destroy_pipeline(self, opt: Option) -> int:
         return 0
 
-    def forward(self, bottom: Any, top: Any, opt: Option | None = None) -> int:
+    @also_named(bottom_blob="bottom", bottom_blobs="bottom", top_blob="top", top_blobs="top")
+    def forward(self, bottom: Blobs, top: Tops, opt: Option | None = None) -> int:
         """Fill `top` from `bottom`. Both are Mats, or both are lists of Mats."""
         opt = opt or Option()
         bottoms, tops = list(map(as_mat, _listed(bottom))), _listed(top)
-        if self._overrides("run"):
-            results = [Mat._of_value(value, opt.blob_allocator) for value in self._run_alone(bottoms, len(tops), opt)]
-        elif self._overrides("forward_inplace"):
+        if _takes_arrays(self):
+            results = [Mat._of_value(value, opt.blob_allocator) for value in _run_alone(self, bottoms, len(tops), opt)]
+        elif overrides(self, "forward_inplace"):
             results = [mat.clone(opt.blob_allocator) for mat in bottoms]
             if status := self.forward_inplace(results if isinstance(bottom, list | tuple) else results[0], opt):
                 return status
@@ -80,12 +91,13 @@ class Layer:
             top += results[len(top) :]
         return 0
 
-    def forward_inplace(self, bottom_top: Any, opt: Option | None = None) -> int:
+    @also_named(bottom_top_blob="bottom_top", bottom_top_blobs="bottom_top")
+    def forward_inplace(self, bottom_top: Blobs, opt: Option | None = None) -> int:
         """Replace a Mat, or each of a list of Mats, by the layer's result."""
-        if not self._overrides("run"):
+        if not _takes_arrays(self):
             raise LayerError(f"{describe(self)} does not implement forward_inplace")
         mats = list(map(as_mat, _listed(bottom_top)))
-        for mat, value in zip(mats, self._run_alone(mats, len(mats), opt or Option()), strict=False):
+        for mat, value in zip(mats, _run_alone(self, mats, len(mats), opt or Option()), strict=False):
             if Spec.of(value) == Spec.of(mat._value()) and mat.elempack == 1:
                 mat._numbers(write=True)[...] = value  # the Mat may be a view of a larger one
             else:
@@ -98,40 +110,64 @@ class Layer:
 
     def run(self, values: Sequence[Array], opt: Option) -> list[Array]:
         """Return the outputs. Every array has the batch as its first axis, and inputs are never written to."""
-        if self.support_batch:
-            return self._forward_arrays(values, opt)
-        samples = [self._forward_arrays(sample, opt) for sample in split_batch(values)]
-        return samples[0] if len(samples) == 1 else join_batch(self, samples)
+        return run_through_mats(self, values, opt)
 
-    def _overrides(self, method: str) -> bool:
-        return getattr(type(self), method) is not getattr(Layer, method)
 
-    def _run_alone(self, bottoms: list[Mat], top_count: int, opt: Option) -> list[Array]:
-        values = [as_blob(mat._value()) for mat in bottoms]
-        if not self.name:  # outside a Net, only the call says how many blobs there are
-            self.bottoms, self.tops = list(range(len(values))), list(range(top_count))
-        checked_infer(self, [Spec.of(value) for value in values])
-        with np.errstate(all="ignore"):
-            return self.run(values, opt)
+def overrides(layer: Layer, method: str) -> bool:
+    return getattr(type(layer), method) is not getattr(Layer, method)
 
-    def _forward_arrays(self, values: Sequence[Array], opt: Option) -> list[Array]:
-        # Copies, because custom code may write to its inputs and expects ncnn's layout.
-        bottoms = [Mat._of_value(value, opt.blob_allocator) for value in values]
-        single = self.one_blob_only
-        if single and not bottoms:
-            bottoms = [Mat()]
-        if self._overrides("forward_inplace") and (
-            (self.support_inplace and opt.lightmode) or not self._overrides("forward")
-        ):
-            tops = bottoms
-            status = self.forward_inplace(tops[0] if single else tops, opt)
-        else:
-            tops = [Mat() for _ in self.tops or [0]]
-            status = self.forward(bottoms[0], tops[0], opt) if single else self.forward(bottoms, tops, opt)
-        require_success(self, "forward", status)
-        if len(tops) < len(self.tops) or (single and len(self.tops) > 1):
-            raise LayerError(f"{describe(self)} makes fewer than the {len(self.tops)} outputs that the file lists")
-        return [as_blob(as_mat(top)._value()) for top in tops[: len(self.tops) or None]]
+
+def takes_mats(layer: Layer) -> bool:
+    """Whether a layer was written for ncnn. Its `run` and `infer`, if it has any, are then its own business."""
+    if any("run" in vars(base) and base.__module__.startswith(f"{PACKAGE}.") for base in _subclass_chain(layer)):
+        return False
+    return overrides(layer, "forward") or overrides(layer, "forward_inplace")
+
+
+def _subclass_chain(layer: Layer) -> tuple[type, ...]:
+    bases = type(layer).__mro__
+    return bases[: bases.index(Layer)]
+
+
+def _takes_arrays(layer: Layer) -> bool:
+    return overrides(layer, "run") and not takes_mats(layer)
+
+
+def run_through_mats(layer: Layer, values: Sequence[Array], opt: Option) -> list[Array]:
+    """Do what `Layer.run` does, through `forward` or `forward_inplace`."""
+    if layer.support_batch:
+        return _forward_arrays(layer, values, opt)
+    samples = [_forward_arrays(layer, sample, opt) for sample in split_batch(values)]
+    return samples[0] if len(samples) == 1 else join_batch(layer, samples)
+
+
+def _run_alone(layer: Layer, bottoms: list[Mat], top_count: int, opt: Option) -> list[Array]:
+    values = [as_blob(mat._value()) for mat in bottoms]
+    if not layer.name:  # outside a Net, only the call says how many blobs there are
+        layer.bottoms, layer.tops = list(range(len(values))), list(range(top_count))
+    checked_infer(layer, [Spec.of(value) for value in values])
+    with np.errstate(all="ignore"):
+        return layer.run(values, opt)
+
+
+def _forward_arrays(layer: Layer, values: Sequence[Array], opt: Option) -> list[Array]:
+    # Copies, because custom code may write to its inputs and expects ncnn's layout.
+    bottoms = [Mat._of_value(value, opt.blob_allocator) for value in values]
+    single = layer.one_blob_only
+    if single and not bottoms:
+        bottoms = [Mat()]
+    if overrides(layer, "forward_inplace") and (
+        (layer.support_inplace and opt.lightmode) or not overrides(layer, "forward")
+    ):
+        tops = bottoms
+        status = layer.forward_inplace(tops[0] if single else tops, opt)
+    else:
+        tops = [Mat() for _ in layer.tops or [0]]
+        status = layer.forward(bottoms[0], tops[0], opt) if single else layer.forward(bottoms, tops, opt)
+    require_success(layer, "forward", status)
+    if len(tops) < len(layer.tops) or (single and len(layer.tops) > 1):
+        raise LayerError(f"{describe(layer)} makes fewer than the {len(layer.tops)} outputs that the file lists")
+    return [as_blob(as_mat(top)._value()) for top in tops[: len(layer.tops) or None]]
 
 
 def require_success(layer: Layer, method: str, status: Any) -> None:

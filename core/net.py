@@ -10,14 +10,17 @@ import numpy as np
 from typing_extensions import Self
 
 from . import net_state
+from .arguments import also_named, checked_methods, require
 from .backend import DEVICE_FINDERS, Backend
 from .blob import Blob
-from .builder import CustomType, build_graph, load_blocks, load_weights, type_key
+from .builder import CustomType, build_graph, load_blocks, load_weights
+from .custom_layer import for_the_engine, for_the_user
 from .engine import Engine
 from .errors import FormatError, ModelWarning, UsageError, warn
 from .extractor import Extractor
 from .formats import paramfile, sources
 from .formats.modelbin import ModelBin, ModelBinFromMatArray
+from .formats.sources import Source
 from .function_layer import FunctionCreator
 from .graph import Graph
 from .layer import Layer, require_success
@@ -25,14 +28,16 @@ from .mapping import OVERLAPPING_THREADS, OrderedMap, copied_inputs
 from .operator import Operator
 from .option import Option, narrowed, snapshot
 from .picture_input import refuse_pil_image
+from .registry import type_key
 from .scheduler import Request
 from .stored import State, Stored
 from .tensor.layout import MAX_RANK
-from .tensor.mat import NO_BATCH, Mat, as_numbers
+from .tensor.mat import NO_BATCH, Mat
 from .tensor.spec import Array, Spec
 
 WARNINGS_A_FILE = 5
-BLOB_KEY = (str, int, np.integer)
+BlobKey = str | bytes | int
+BLOB_KEY = (str, bytes, int, np.integer)
 # Options that hold objects of this process's Vulkan device.
 DEVICE_OPTIONS = (
     "blob_vkallocator",
@@ -43,11 +48,12 @@ DEVICE_OPTIONS = (
 )
 
 
+@checked_methods
 class Net(Stored):
     """Load a param file, then its weights. Threads may share a loaded Net, each with its own Extractor."""
 
     def __init__(self) -> None:
-        self.opt = Option()
+        self._option = Option()
         self._custom_types: dict[str | int, CustomType] = {}
         self._custom_layers: list[tuple[Layer, CustomType]] = []
         self._file: paramfile.ParamFile | None = None
@@ -58,6 +64,16 @@ class Net(Stored):
         self._device: Any = None
         self._device_index: int | None = None
         self._lock = threading.RLock()
+
+    @property
+    def opt(self) -> Option:
+        """The options. Assigning an Option copies it, as in ncnn."""
+        return self._option
+
+    @opt.setter
+    def opt(self, option: Option) -> None:
+        require("opt", option, Option)
+        vars(self._option).update(vars(option))
 
     def __enter__(self) -> Self:
         return self
@@ -72,7 +88,7 @@ class Net(Stored):
 
     def register_custom_layer(
         self,
-        type: str | int | None = None,
+        type: str | bytes | int | None = None,
         creator: Callable[[], Layer] | None = None,
         destroyer: Callable[[Layer], Any] | None = None,
         *,
@@ -80,15 +96,15 @@ class Net(Stored):
     ) -> int:
         """Have `creator()` make the layers of a type, by name or index, also in the place of a built-in one."""
         key = index if type is None else type
-        if not isinstance(key, str | int) or not callable(creator):
-            raise UsageError("register_custom_layer takes a type's name or index, and a function that returns a Layer")
+        if not isinstance(key, BLOB_KEY) or not callable(creator):
+            raise UsageError("type must be a layer type's name or index, and creator a function that returns a Layer")
+        require("destroyer", destroyer, Callable | None)
         self._custom_types[type_key(key)] = CustomType(creator, destroyer)
         return 0
 
     def register_function(self, type: str | int, function: Callable[..., Any]) -> int:
         """Make a numpy function the layer of a type. It takes an array for each input and returns the outputs."""
-        if not callable(function):
-            raise UsageError(f"register_function takes a function, not {function!r}")
+        require("function", function, Callable)
         return self.register_custom_layer(type, FunctionCreator(function))
 
     def set_vulkan_device(self, device_index: Any = None, *, vkdev: Any = None) -> None:
@@ -100,7 +116,7 @@ class Net(Stored):
         elif device is None or isinstance(getattr(device, "index", None), int):
             index = device and device.index
         else:
-            raise UsageError(f"a device is an index or a VulkanDevice, not {device!r}")
+            raise UsageError(f"device_index must be an index, or vkdev a VulkanDevice, not {device!r}")
         self._device, self._device_index = device, index
         if self._engine:
             self._engine.use_device(device)
@@ -111,19 +127,22 @@ class Net(Stored):
             return DEVICE_FINDERS["vulkan"](-1)
         return self._device
 
-    def load_param(self, protopath: Any) -> int:
+    @also_named(dr="protopath")
+    def load_param(self, protopath: Source) -> int:
         """Read the graph, text or binary, from a path, an open file, bytes or a DataReader."""
         return self._load_graph(*sources.read_param(protopath))
 
-    def load_param_bin(self, protopath: Any) -> int:
+    @also_named(dr="protopath")
+    def load_param_bin(self, protopath: Source) -> int:
         """The same as `load_param`, which tells the two forms apart."""
         return self.load_param(protopath)
 
-    def load_param_mem(self, mem: Any) -> int:
+    def load_param_mem(self, mem: Source) -> int:
         """Read the graph from a string or from bytes."""
         return self._load_graph(mem, "the param text") if isinstance(mem, str) else self.load_param(mem)
 
-    def load_model(self, modelpath: Any) -> int:
+    @also_named(dr="modelpath")
+    def load_model(self, modelpath: Source | ModelBin | list[Any]) -> int:
         """Read the weights from a path, an open file, bytes, a DataReader, a ModelBin or a list of Mats."""
         with self._lock:
             if self._file is None:
@@ -145,7 +164,7 @@ class Net(Stored):
             self._engine = Engine(self._graph, self._device, mapped)
         return 0
 
-    def load_model_mem(self, mem: Any) -> int:
+    def load_model_mem(self, mem: Source) -> int:
         """Read the weights from bytes."""
         return self.load_model(mem)
 
@@ -168,7 +187,7 @@ class Net(Stored):
     def __call__(
         self,
         *inputs: Any,
-        outputs: str | int | Iterable[str | int] | None = None,
+        outputs: BlobKey | Iterable[BlobKey] | None = None,
         batch_index: int = NO_BATCH,
         **named_inputs: Any,
     ) -> Any:
@@ -181,7 +200,7 @@ class Net(Stored):
         for blob, value in self._by_blob(inputs, named_inputs).items():
             refuse_pil_image(value)
             is_array = not isinstance(value, Mat) and not hasattr(value, "download")
-            extractor.input(blob, Mat(as_numbers(value), batch_index) if is_array else value)
+            extractor.input(blob, Mat(graph.numbers_for(blob, value), batch_index) if is_array else value)
         wanted = self._wanted(outputs)
         extractor._expect(frozenset(map(Request, wanted)))
         arrays = {graph.blobs[blob].name: _result(extractor._array(blob), batch_index) for blob in wanted}
@@ -189,7 +208,7 @@ class Net(Stored):
         return next(iter(arrays.values())) if single else arrays
 
     def map(
-        self, items: Iterable[Any], outputs: str | Iterable[str] | None = None, *, batch_index: int = NO_BATCH
+        self, items: Iterable[Any], outputs: BlobKey | Iterable[BlobKey] | None = None, *, batch_index: int = NO_BATCH
     ) -> OrderedMap[Any]:
         """Iterate over what a call gives for each item: one input, a tuple of them, or a dict by name.
 
@@ -206,7 +225,7 @@ class Net(Stored):
         on_vulkan = self._loaded().backend(self.opt)[0] == "vulkan"
         return OrderedMap(prepare, items, OVERLAPPING_THREADS if on_vulkan else 0)
 
-    def estimate_memory(self, shapes: Any, outputs: str | int | Iterable[str | int] | None = None) -> int:
+    def estimate_memory(self, shapes: Any, outputs: BlobKey | Iterable[BlobKey] | None = None) -> int:
         """Return the bytes that a run needs where it would run, weights included.
 
         `shapes` is the numpy shape of the one input, a list of shapes in the model's order, or a dict by name.
@@ -220,7 +239,7 @@ class Net(Stored):
         return list(self._graph.blobs)
 
     def layers(self) -> list[Layer]:
-        return list(self._graph.layers)
+        return list(map(for_the_user, self._graph.layers))
 
     def input_indexes(self) -> list[int]:
         return list(self._graph.inputs)
@@ -252,7 +271,7 @@ class Net(Stored):
         return {
             "option": option,
             "file": net_state.store_file(self._file),
-            "layers": self._graph.layers,
+            "layers": self.layers(),
             "blobs": self._graph.blobs,
             "custom_types": net_state.store_custom_types(self._custom_types),
             "weights_touched": self._weights_touched,
@@ -275,11 +294,11 @@ class Net(Stored):
     def _restore(self, state: State) -> None:
         Net.__init__(self)
         self.opt, self._file = state["option"], net_state.restore_file(state["file"])
-        self._graph = Graph(state["layers"], state["blobs"])
-        self._custom_types = net_state.restore_custom_types(state["custom_types"], self._file, self._graph.layers)
+        self._graph = Graph(map(for_the_engine, state["layers"]), state["blobs"])
+        self._custom_types = net_state.restore_custom_types(state["custom_types"], self._file, state["layers"])
         self._weights_touched = state["weights_touched"]
         # The creators did not make these copies, so the destroyers do not get them.
-        custom = (layer for layer in self._graph.layers if not isinstance(layer, Operator))
+        custom = (layer for layer in state["layers"] if not isinstance(layer, Operator))
         self._custom_layers = [(layer, CustomType(type(layer))) for layer in custom]
         if state["device_index"] is not None:
             with contextlib.suppress(UsageError):  # another machine may have fewer devices, and uses its default
@@ -342,7 +361,7 @@ class Net(Stored):
             raise UsageError(f"{len(given)} inputs were given, but the model takes {graph.spell(graph.inputs)}")
         return dict(zip(graph.inputs, given, strict=False)) | {graph.find_blob(key): named[key] for key in named}
 
-    def _wanted(self, outputs: str | int | Iterable[str | int] | None) -> list[int]:
+    def _wanted(self, outputs: BlobKey | Iterable[BlobKey] | None) -> list[int]:
         if outputs is None:
             return list(self._graph.outputs)
         keys: Iterable[Any] = [outputs] if isinstance(outputs, BLOB_KEY) else outputs
@@ -364,5 +383,5 @@ def _spec(shape: Any) -> Spec:
     if isinstance(shape, Spec):
         return shape
     if not _is_shape(shape) or not 1 <= len(shape) <= MAX_RANK or min(shape) < 0:
-        raise UsageError(f"a shape is one to four sizes, such as (3, 224, 224), not {shape!r}")
+        raise UsageError(f"each of shapes must be one to four sizes, such as (3, 224, 224), not {shape!r}")
     return Spec(tuple(map(operator.index, shape)))

@@ -6,10 +6,11 @@ import pickle
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from .builder import CustomType, type_key
+from .builder import CustomType
 from .formats.paramfile import LayerRecord, ParamFile
 from .layer import Layer
 from .operator import Operator
+from .registry import type_key
 from .stored import State
 
 

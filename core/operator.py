@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .arguments import checked
 from .errors import ParamError
 from .formats.blocks import RecordedModelBin, RecordingModelBin
 from .formats.modelbin import ModelBin
@@ -14,6 +15,7 @@ from .formats.params import Param
 from .layer import Layer, common_batch
 from .migration.weights import Remains, blocks_of
 from .option import Option
+from .registry import create_layer
 from .stored import State, Stored, as_call
 from .tensor.spec import Array, Shape, Spec
 
@@ -32,7 +34,7 @@ class Operator(Layer, Stored):
     takes_empty = False
     # What a Net or its user sets on a layer, beside the parameters.
     SETTINGS = ("name", "type", "typeindex", "bottoms", "tops", "bottom_shapes", "top_shapes", "featmask",
-                "support_vulkan", "one_blob_only")  # fmt: skip
+                "support_vulkan")  # fmt: skip
 
     _given_params: ParamDict | None = None
     _blocks: list[Array] | None = None
@@ -46,6 +48,7 @@ class Operator(Layer, Stored):
         for name, declared in self.params.items():
             setattr(self, name, declared.default)
 
+    @checked
     def load_param(self, pd: ParamDict) -> int:
         self._given_params = copy.copy(pd)
         for name, declared in self.params.items():
@@ -59,6 +62,7 @@ class Operator(Layer, Stored):
         self.check()
         return 0
 
+    @checked
     def load_model(self, mb: ModelBin) -> int:
         recording = RecordingModelBin(mb)
         self.load_weights(recording)
@@ -121,7 +125,7 @@ class Operator(Layer, Stored):
         return {"params": params if params._values or state["name"] else None, "blocks": blocks, "settings": settings}
 
     def _restore(self, state: State) -> None:
-        type(self).__init__(self)
+        vars(self).update(vars(create_layer(state["settings"]["type"])))
         if state["params"] is not None:
             self.load_param(state["params"])
         if state["blocks"] is not None:

@@ -1,9 +1,11 @@
 """The switches that decide where and how a Net runs."""
 
-import operator
-from dataclasses import dataclass, field, fields
-from typing import Any
+import difflib
+from dataclasses import dataclass, fields
+from typing import Annotated, Any
 
+from .arguments import checked_methods, fits, require
+from .errors import misuse
 from .processor import get_physical_big_cpu_count
 from .stored import State, Stored
 
@@ -23,12 +25,13 @@ FEATMASK_BITS = {
 SINGLE_THREAD_BIT = 7
 
 
-@dataclass(slots=True)
+@checked_methods
+@dataclass
 class Option(Stored):
     """ncnn's options. docs/options.md says what each one does here."""
 
     lightmode: bool = True
-    num_threads: int = field(default_factory=get_physical_big_cpu_count)
+    num_threads: int = get_physical_big_cpu_count()
     openmp_blocktime: int = 20
     flush_denormals: int = 3
 
@@ -75,19 +78,39 @@ class Option(Stored):
     use_winograd43_convolution: bool = True
     use_winograd63_convolution: bool = True
 
-    def _store(self) -> State:
-        return {declared.name: getattr(self, declared.name) for declared in fields(self)}
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in FIELD_KINDS and type(self) is Option:
+            close = difflib.get_close_matches(name, FIELD_KINDS, n=1)
+            raise misuse(
+                f"there is no option {name!r}" + (f"; did you mean {close[0]!r}?" if close else ""), AttributeError
+            )
+        if name in HOST_ALLOCATORS and hasattr(value, "vkdev"):
+            right = "staging_vkallocator" if value.for_host else name.replace("_allocator", "_vkallocator")
+            setter = "" if right == "kvcache_vkallocator" else f", or to Extractor.set_{right}"
+            raise misuse(f"{name} takes host memory; give a {type(value).__name__} to opt.{right}{setter}", TypeError)
+        require(name, value, FIELD_KINDS.get(name, Any))
+        if FIELD_KINDS.get(name) is _Count:
+            value = getattr(Option, name) if value is None else int(value)
+        vars(self)[name] = value
 
     def _restore(self, state: State) -> None:
-        Option.__init__(self, **state)
+        Option.__init__(self)
+        vars(self).update(state)
 
 
-_values_of = operator.attrgetter(*(declared.name for declared in fields(Option)))
+HOST_ALLOCATORS = ("blob_allocator", "workspace_allocator", "kvcache_allocator")
+_Switch = Annotated[Any, lambda value: not isinstance(value, str | bytes), "True or False"]  # "false" would be true
+_HostAllocator = Annotated[Any, lambda value: value is None or hasattr(value, "fastMalloc"), "an Allocator or None"]
+_Count = Annotated[Any, lambda value: value is None or (fits(value, float) and abs(value) < 2**31), "an integer"]
+FIELD_KINDS: dict[str, Any] = {each.name: {bool: _Switch, int: _Count}.get(each.type, Any) for each in fields(Option)}  # type: ignore[arg-type]
+FIELD_KINDS |= dict.fromkeys(HOST_ALLOCATORS, _HostAllocator)
 
 
 def snapshot(option: Option) -> Option:
     """Return a copy. This runs for every Extractor, and is several times faster than copy.copy."""
-    return Option(*_values_of(option))
+    twin = object.__new__(Option)
+    vars(twin).update(vars(option))
+    return twin
 
 
 def narrowed(option: Option, featmask: int) -> Option:
@@ -97,8 +120,7 @@ def narrowed(option: Option, featmask: int) -> Option:
     option = snapshot(option)
     for bit, names in FEATMASK_BITS.items():
         if featmask >> bit & 1:
-            for name in names:
-                setattr(option, name, False)
+            vars(option).update(dict.fromkeys(names, False))
     if featmask >> SINGLE_THREAD_BIT & 1:
         option.num_threads = 1
     return option

@@ -1,8 +1,10 @@
 """The built-in layer types, by name and by ncnn's index."""
 
+import operator
 from collections.abc import Callable
 from typing import TypeVar
 
+from .arguments import also_named, checked, require
 from .errors import UsageError
 from .layer import Layer
 
@@ -27,6 +29,19 @@ TYPE_INDEXES = {name: index for index, name in enumerate(TYPE_NAMES)}
 # Set in the type index of a layer that is not one of ncnn's.
 CUSTOM_BIT = 1 << 8
 
+# ncnn's `one_blob_only` and `support_inplace`, which tell a program how to call a layer. Parameters may change them.
+_SEVERAL_BLOBS = """
+    BinaryOp Concat CopyTo DeformableConv2D DetectionOutput Einsum Eltwise Gemm GridSample GRU LSTM MatMul MemoryData
+    MultiHeadAttention Noop PriorBox Proposal PSROIPooling RNN ROIAlign ROIPooling RotaryEmbed SDPA Slice Split
+    YoloDetectionOutput Yolov3DetectionOutput rife.Warp
+"""
+_IN_PLACE = """
+    AbsVal BatchNorm Bias BNLL CELU Clip CumulativeSum Dropout ELU Erf Exp GELU GroupNorm HardSigmoid HardSwish Input
+    InstanceNorm LayerNorm Log LRN Mish Noop Normalize Power PReLU ReLU RMSNorm Scale SELU Shrink Sigmoid Softmax
+    Softplus Swish TanH Threshold UnaryOp YoloDetectionOutput
+"""
+SEVERAL_BLOBS, IN_PLACE = frozenset(_SEVERAL_BLOBS.split()), frozenset(_IN_PLACE.split())
+
 LAYERS: dict[str, type[Layer]] = {}
 
 
@@ -45,17 +60,29 @@ def register(layer_class: LayerClass) -> LayerClass:
     return register_as(layer_class.__name__)(layer_class)
 
 
-def layer_to_index(type: str) -> int:
+def type_key(type: str | bytes | int) -> str | int:
+    """Return the name of a type that is built in or has a name, and else its index."""
+    if isinstance(type, bytes):
+        return type.decode(errors="replace")
+    if isinstance(type, str):
+        return type
+    return TYPE_NAMES[type] if 0 <= operator.index(type) < len(TYPE_NAMES) else int(type)
+
+
+@checked
+def layer_to_index(type: str | bytes) -> int:
     """Return ncnn's index of a layer type, or -1 if it has none."""
-    return TYPE_INDEXES.get(type, -1)
+    return TYPE_INDEXES.get(type.decode(errors="replace") if isinstance(type, bytes) else type, -1)
 
 
-def create_layer(type: str | int) -> Layer:
+@also_named(index="type")
+def create_layer(type: str | bytes | int) -> Layer:
     """Return a new built-in layer, by name or index, to be used outside a Net."""
-    name = TYPE_NAMES[type] if isinstance(type, int) and 0 <= type < len(TYPE_NAMES) else type
+    require("type", type, str | bytes | int)
+    name = str(type_key(type))
     if name not in LAYERS:
         raise UsageError(f"there is no built-in layer type {type!r}")
-    layer = LAYERS[str(name)]()
-    layer.type = str(name)
-    layer.typeindex = layer_to_index(layer.type)
+    layer = LAYERS[name]()
+    layer.type, layer.typeindex = name, TYPE_INDEXES.get(name, -1)
+    layer.one_blob_only, layer.support_inplace = name not in SEVERAL_BLOBS, name in IN_PLACE
     return layer

@@ -2,10 +2,11 @@
 
 import mmap
 import os
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from ..arguments import checked_methods, require
 from ..errors import UsageError
 from ..stored import Stored
 from ..tensor.spec import Array
@@ -13,6 +14,19 @@ from ..tensor.spec import Array
 FIRST_READ_BYTES = 32 << 20
 
 
+def is_buffer(thing: Any, writable: bool = False) -> bool:
+    try:
+        return not (memoryview(thing).readonly and writable)
+    except (TypeError, ValueError):
+        return False
+
+
+Buffer = Annotated[Any, lambda thing: is_buffer(thing) and memoryview(thing).contiguous, "bytes"]
+WritableBuffer = Annotated[Any, lambda thing: is_buffer(thing, writable=True), "a writable buffer"]
+_OpenFile = Annotated[Any, lambda thing: hasattr(thing, "read") or hasattr(thing, "readinto"), "an open file"]
+
+
+@checked_methods
 class DataReader(Stored):
     """A source of model bytes. A subclass implements `read`."""
 
@@ -20,7 +34,7 @@ class DataReader(Stored):
         """Exists for ncnn's sake. Text is taken through `read` and parsed as a whole."""
         return 0
 
-    def read(self, buf: Any, size: int) -> int:
+    def read(self, buf: WritableBuffer, size: int) -> int:
         """Write up to `size` bytes into the writable buffer `buf`, and return how many."""
         return 0
 
@@ -43,10 +57,11 @@ class DataReader(Stored):
         return None
 
 
+@checked_methods
 class DataReaderFromEmpty(DataReader):
     """Endless zeros, for timing a graph that has no weights."""
 
-    def read(self, buf: Any, size: int) -> int:
+    def read(self, buf: WritableBuffer, size: int) -> int:
         memoryview(buf).cast("B")[:size] = bytes(size)
         return size
 
@@ -54,14 +69,15 @@ class DataReaderFromEmpty(DataReader):
         return np.zeros(size, np.uint8)
 
 
+@checked_methods
 class DataReaderFromMemory(DataReader):
     """Reads from bytes, which it refers to and does not copy."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Buffer) -> None:
         self._data = np.frombuffer(data, np.uint8)
         self._position = 0
 
-    def read(self, buf: Any, size: int) -> int:
+    def read(self, buf: WritableBuffer, size: int) -> int:
         chunk = self._take(size)
         memoryview(buf).cast("B")[: len(chunk)] = chunk.data
         return len(chunk)
@@ -75,13 +91,15 @@ class DataReaderFromMemory(DataReader):
         return len(self._data) - self._position
 
 
+@checked_methods
 class DataReaderFromStdio(DataReader):
     """Reads from an open binary file, from where it stands."""
 
     def __init__(self, fp: Any) -> None:
+        require("fp", fp, _OpenFile, AttributeError)
         self._file = fp
 
-    def read(self, buf: Any, size: int) -> int:
+    def read(self, buf: WritableBuffer, size: int) -> int:
         target = memoryview(buf).cast("B")[:size]
         if hasattr(self._file, "readinto"):
             return self._file.readinto(target) or 0

@@ -4,6 +4,7 @@
 a size comes out as it does in ncnn. Parsing and evaluation use explicit stacks and never recurse.
 """
 
+import itertools
 import math
 import operator
 import re
@@ -113,6 +114,7 @@ class Expression:
 
     def __init__(self, text: str) -> None:
         self.text = text
+        require_small(text)
         try:
             self._terms = list(_parse(text))
         except ValueError as error:
@@ -143,12 +145,20 @@ def _quoted(text: str) -> str:
     return repr(text if len(text) <= 80 else text[:77] + "...")
 
 
+def require_small(text: str) -> None:
+    """Raise ParamError for an expression that is past a limit."""
+    opened = text.count("(")
+    if len(text) > MAX_TOKENS and next(itertools.islice(TOKEN.finditer(text), MAX_TOKENS, None), None):
+        raise ParamError(f"the expression {_quoted(text)} is malformed: it has more than {MAX_TOKENS} tokens")
+    if opened > MAX_DEPTH:
+        letters = np.frombuffer(text.encode(errors="replace"), np.uint8)
+        if np.cumsum((letters == ord("(")).astype(int) - (letters == ord(")"))).max() > MAX_DEPTH:
+            raise ParamError(f"the expression {_quoted(text)} is malformed: it nests deeper than {MAX_DEPTH}")
+
+
 def _parse(text: str) -> Iterator[Term]:
     """Yield the terms in prefix order, checking brackets, commas and argument counts."""
-    tokens = TOKEN.findall(text)
-    if len(tokens) > MAX_TOKENS:
-        raise ValueError(f"it has more than {MAX_TOKENS} tokens")
-    stream = iter(tokens)
+    stream = iter(TOKEN.findall(text))
     missing: list[int] = []  # for each open call, the arguments that have not begun yet
     while True:
         token = next(stream, "")
@@ -159,8 +169,6 @@ def _parse(text: str) -> Iterator[Term]:
         if isinstance(term, Function):
             _expect("(", next(stream, ""))
             missing.append(term.arity)
-            if len(missing) > MAX_DEPTH:
-                raise ValueError(f"it nests deeper than {MAX_DEPTH}")
             continue
         while missing and missing[-1] == 0:
             _expect(")", next(stream, ""))

@@ -1,7 +1,7 @@
 """The blocks of a weight file."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .. import limits
+from ..arguments import checked_methods, require
 from ..errors import FormatError, ParamError, UsageError
 from ..stored import Stored
-from ..tensor.mat import Mat
+from ..tensor.mat import Mat, Numbers, as_numbers
 from ..tensor.spec import Array, Shape
 from .datareader import DataReader, release_pages
 
@@ -34,6 +35,7 @@ class Tag(IntEnum):
     SCALED_FLOAT32 = 0x0002C056
 
 
+@checked_methods
 class ModelBin(Stored):
     """A sequence of weight blocks. A subclass implements `load`."""
 
@@ -42,9 +44,12 @@ class ModelBin(Stored):
 
         Type 0 is a block that starts with a tag, and type 1 is plain fp32.
         """
-        *extents, type = (*sizes, *(named[key] for key in ("w", "h", "d", "c", "type") if key in named))
-        if not 1 <= len(extents) <= 4 or type not in tuple(BlockType):
-            raise UsageError("ModelBin.load takes one to four sizes and then a type, 0 (tagged) or 1 (plain fp32)")
+        *extents, type = (*sizes, *(named.pop(key) for key in ("w", "h", "d", "c", "type") if key in named)) or (None,)
+        unknown = f", and no {min(named)}" if named else ""
+        if named or not 1 <= len(extents) <= 4 or type not in tuple(BlockType):
+            raise UsageError(
+                "ModelBin.load takes one to four sizes and then a type, 0 (tagged) or 1 (plain fp32)" + unknown
+            )
         return Mat(self._shaped(tuple(reversed(extents)), BlockType(type))).clone()
 
     def weights(self, shape: int | Shape, int8: bool = False) -> Array:
@@ -82,10 +87,12 @@ class ModelBin(Stored):
         return _weights_of(self.load(count, int(block_type)))
 
 
+@checked_methods
 class ModelBinFromDataReader(ModelBin):
     """Decodes fp32, fp16, int8 and lookup-table blocks."""
 
     def __init__(self, dr: DataReader) -> None:
+        require("dr", dr, DataReader, AttributeError)
         self._reader = dr
 
     def _block(self, count: int, block_type: BlockType) -> Array:
@@ -116,11 +123,13 @@ class ModelBinFromDataReader(ModelBin):
         return np.require(chunk[:size].view(dtype), requirements="A")
 
 
+@checked_methods
 class ModelBinFromMatArray(ModelBin):
     """Hands out Mats or arrays, one for each block."""
 
-    def __init__(self, weights: Iterable[Any]) -> None:
-        self._blocks = iter(list(weights))
+    def __init__(self, weights: Mat | Iterable[Numbers]) -> None:
+        single = isinstance(weights, Mat) or (isinstance(weights, np.ndarray) and weights.ndim == 1)
+        self._blocks: Iterator[Any] = iter([weights] if single else list(weights))
 
     def _block(self, count: int, block_type: BlockType) -> Array:
         block = next(self._blocks, None)
@@ -139,5 +148,5 @@ def checked_shape(shape: int | Shape) -> Shape:
 
 
 def _weights_of(block: Any) -> Array:
-    array = np.asarray(block)
+    array = as_numbers(block)
     return np.array(array, np.int8 if array.dtype == np.int8 else np.float32, order="C")

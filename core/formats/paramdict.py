@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import also_named, checked_methods
 from ..errors import ParamError, UsageError
 from ..stored import State, Stored
 from ..tensor.mat import Mat
@@ -38,6 +39,7 @@ class ValueType(IntEnum):
     STRING = 7
 
 
+@checked_methods
 class ParamDict(Stored):
     """Up to 32 ints, floats, strings and arrays."""
 
@@ -76,6 +78,7 @@ class ParamDict(Stored):
             return ValueType.WORDS
         return ValueType.FLOATS if any(isinstance(item, float) for item in value) else ValueType.INTS
 
+    @also_named(i="value", f="value", v="value")
     def set(self, id: int, value: Any) -> None:
         """Store an int, a float, a string, a sequence of numbers or a Mat."""
         if not 0 <= id < PARAM_COUNT:
@@ -91,6 +94,7 @@ class ParamDict(Stored):
         else:
             self._values[id] = value if isinstance(value, str) else _plain_number(value)
 
+    @also_named(**{"def": "default"})
     def get(self, id: int, default: Any) -> Any:
         """Return the value as the type of `default`, or `default` if the id is not set."""
         if id not in self._values:
@@ -150,7 +154,7 @@ def _plain_number(value: Any) -> Number:
         return int(value)
     if isinstance(value, float | np.floating):
         return float(value)
-    raise UsageError(f"a parameter must be a number, a string, a sequence of numbers or a Mat, not {value!r}")
+    raise UsageError(f"value must be a number, a string, a sequence of numbers or a Mat, not {value!r}")
 
 
 def _spell(value: Value) -> str:

@@ -4,18 +4,16 @@ import codecs
 import itertools
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import AnyStr
 
 from .. import limits
 from ..errors import Error, FormatError, LimitError, ParamError
 from . import foreign
+from .limit_scan import ARRAY_KEY, END_OF_PARAMS, LEAST_SCANNED_BYTES, STRING_KEY, scan_binary, scan_text
 from .paramdict import PARAM_COUNT, Number, ParamDict, Value, Word
 
-# A key of ARRAY_KEY - id announces an array with its length first; STRING_KEY - id, in a binary file, a string.
-ARRAY_KEY = -23300
-STRING_KEY = -23400
-END_OF_PARAMS = -233
 LONGEST_NUMBER = 400
 
 LINE = re.compile(r"\S[^\n]*")
@@ -59,12 +57,21 @@ def parse(data: bytes | str, source: str) -> ParamFile:
     if advice := foreign.identify(head.encode(errors="replace") if isinstance(head, str) else head):
         raise FormatError(f"{source} is no ncnn param file, but {advice}")
     if isinstance(data, bytes) and data.startswith(foreign.BINARY_MAGIC):
+        _scan(scan_binary, data, source)
         parsed = _BinaryParser(data, source).parse()
     else:
         parsed = _TextParser(data if isinstance(data, str) else decode(data), source).parse()
     if not parsed.layers:
         raise FormatError(f"{source} has no layers")
     return parsed
+
+
+def _scan(scan: Callable[[AnyStr], None], data: AnyStr, source: str) -> None:
+    try:
+        if len(data) >= LEAST_SCANNED_BYTES:
+            scan(data)
+    except Error as error:
+        raise type(error)(f"{source}: {error}") from None
 
 
 def decode(data: bytes) -> str:
@@ -88,6 +95,8 @@ class _TextParser:
         self.produced: set[int] = set()
 
     def parse(self) -> ParamFile:
+        if str(foreign.MAGIC) in self.text[: foreign.HEAD_BYTES]:
+            _scan(scan_text, self.text, self.file.source)
         lines = self._lines()
         header: list[str] = []
         number = 1

@@ -9,16 +9,24 @@ import time
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Annotated, Any
 
 from .. import limits
 from ..errors import FileError, FormatError, MissingFileError, UsageError
 from . import foreign
-from .datareader import DataReader, DataReaderFromMemory, DataReaderFromStdio
+from .datareader import DataReader, DataReaderFromMemory, DataReaderFromStdio, is_buffer
 
 MAP_ABOVE_BYTES = 32 << 20
 # A file system stamps writes with a coarse clock. Within one tick, a second write would go unnoticed.
 STAMP_TICK_NS = 20_000_000
+LONGEST_PATH = 4096
+
+
+def _is_source(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike | DataReader) or hasattr(source, "read") or is_buffer(source)
+
+
+Source = Annotated[Any, _is_source, "a path, an open file, bytes or a DataReader"]
 
 
 class MappedFile:
@@ -56,7 +64,7 @@ class WeightSource:
 
 def read_param(source: Any) -> tuple[bytes | str, str]:
     """Return the contents of a param file, up to just past the limit, and a name for messages."""
-    size = limits.PARAM_FILE_BYTES + 1
+    size, source = limits.PARAM_FILE_BYTES + 1, _path_if_it_is_one(source)
     if isinstance(source, str | os.PathLike):
         with _open(source) as file:
             return _refuse_large_weights(file.read(size), os.fsdecode(source))
@@ -79,6 +87,7 @@ def _refuse_large_weights(data: bytes, name: str) -> tuple[bytes, str]:
 
 @contextlib.contextmanager
 def open_weights(source: Any) -> Iterator[WeightSource]:
+    source = _path_if_it_is_one(source)
     if isinstance(source, DataReader):
         yield WeightSource("the DataReader", source, whole=False)
     elif isinstance(source, str | os.PathLike):
@@ -91,6 +100,12 @@ def open_weights(source: Any) -> Iterator[WeightSource]:
     else:
         data = _bytes_of(source)
         yield WeightSource("the weight data", DataReaderFromMemory(data), data[: foreign.HEAD_BYTES])
+
+
+def _path_if_it_is_one(source: Any) -> Any:
+    """ncnn takes bytes as a path, and we take them as contents. No model's contents name a file."""
+    is_path = isinstance(source, bytes) and len(source) < LONGEST_PATH and os.path.isfile(source)
+    return os.fsdecode(source) if is_path else source
 
 
 def _weight_file(file: IO[bytes], name: str) -> WeightSource:

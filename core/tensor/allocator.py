@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..errors import OutOfMemoryError, UsageError
+from ..arguments import checked_methods, require
+from ..errors import OutOfMemoryError, UsageError, misuse
 from ..stored import State, Stored
 from .spec import Array, Shape
 
 ALIGNMENT = 64
 
 
+@checked_methods
 class Allocator(Stored):
     """A source of host memory. A subclass overrides `fastMalloc` and `fastFree`."""
 
@@ -32,6 +34,7 @@ class Allocator(Stored):
         """Take back a buffer that `fastMalloc` returned."""
 
 
+@checked_methods
 class PoolAllocator(Allocator):
     """Keeps freed buffers and hands out the smallest that fits. Any thread may use it."""
 
@@ -50,6 +53,7 @@ class PoolAllocator(Allocator):
 
     def set_size_drop_threshold(self, threshold: int) -> None:
         """Let go of one free buffer whenever none fits and at least this many are waiting."""
+        require("threshold", threshold, float)
         self._size_drop_threshold = threshold
 
     def clear(self) -> None:
@@ -65,7 +69,7 @@ class PoolAllocator(Allocator):
 
     def fastFree(self, ptr: Any) -> None:
         if self._lent.pop(id(ptr), None) is None:
-            raise UsageError("this buffer is not from this allocator, or was freed already")
+            raise UsageError("ptr is not from this allocator, or was freed already")
         self._free[id(ptr)] = ptr
 
     def _reuse(self, size: int) -> Array | None:
@@ -100,6 +104,10 @@ def allocate(shape: Shape, dtype: DTypeLike, allocator: Allocator | None) -> Arr
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if allocator is None or not size:
         return Allocator().fastMalloc(size).view(dtype).reshape(shape)
+    if hasattr(allocator, "vkdev"):
+        raise misuse(
+            f"allocator must give host memory, as a PoolAllocator does, not a {type(allocator).__name__}", TypeError
+        )
     block = allocator.fastMalloc(size)
     # Through a memoryview, so that numpy makes `memory`, and not `block`, the base of every view.
     memory = np.frombuffer(memoryview(block), np.uint8, size)

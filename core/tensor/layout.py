@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..errors import RankError, UsageError
+from ..errors import RankError, UsageError, misuse
 from .allocator import Allocator, allocate
 from .spec import Array, Shape
 
@@ -20,7 +20,7 @@ LANES = "lanes"  # the one field of a packed element
 def shape_of(sizes: tuple[Any, ...], named: dict[str, int]) -> Shape:
     """Turn ncnn's sizes, (w), (w, h), (w, h, c) or (w, h, d, c), into a numpy shape."""
     if unknown := named.keys() - {"shape", "w", "h", "d", "c"}:
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+        raise misuse(f"unexpected keyword argument {min(unknown)!r}", TypeError)
     sizes += tuple(named[key] for key in ("shape", "w", "h", "d", "c") if key in named)
     if len(sizes) == 1 and isinstance(sizes[0], tuple | list):
         sizes = tuple(sizes[0])
@@ -29,7 +29,7 @@ def shape_of(sizes: tuple[Any, ...], named: dict[str, int]) -> Shape:
     try:
         shape = tuple(map(operator.index, reversed(sizes)))
     except TypeError:
-        raise UsageError(f"a Mat's sizes must be integers, not {sizes}") from None
+        raise UsageError(f"a Mat's sizes (w, h, d, c) must be integers, not {sizes}") from None
     if min(shape) < 0:
         raise UsageError(f"a Mat's sizes cannot be negative: {sizes}")
     return shape

@@ -1,12 +1,14 @@
 """ncnn's tensor, over numpy memory."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
-from ..errors import MatIndexError, RankError, ShapeError, UsageError
+from ..arguments import checked, checked_methods, show
+from ..errors import MatIndexError, RankError, ShapeError, UsageError, misuse
 from ..stored import State, Stored
 from . import layout, pixels
 from .allocator import Allocator
@@ -18,6 +20,31 @@ NO_BATCH = 233  # ncnn's batch_index for an array that has no batch axis
 NOTHING = np.empty((1,), np.float32)
 
 
+def _holds_numbers(source: Any) -> bool:
+    try:
+        return isinstance(source, Mat) or as_numbers(source) is not None
+    except UsageError:
+        return False
+
+
+class _SizeProperty(property):
+    """A Mat's sizes are those of its memory. ncnn lets a program assign them, and then reads out of bounds."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __set__(self, mat: Any, value: Any) -> None:
+        raise misuse(f"a Mat's {self.name} cannot be assigned; use reshape or create", AttributeError)
+
+
+if TYPE_CHECKING:  # a type checker knows what a property gives only under that name
+    size_property = property
+else:
+    size_property = _SizeProperty
+Numbers = Annotated[Any, _holds_numbers, "a Mat or an array of real numbers"]
+
+
+@checked_methods
 class Mat(Stored):
     """Up to four axes (w, h, d, c) and a batch (n).
 
@@ -40,11 +67,14 @@ class Mat(Stored):
         if not args or isinstance(args[0], int | np.integer | tuple):
             self.create(*args, **named)
         elif isinstance(args[0], Mat):
-            self._become(*args, **named)
+            if len(args) + len(named) > 1:
+                raise misuse("Mat(m) takes no further arguments", TypeError)
+            self._become(args[0])
         else:
             self._wrap(*args, **named)
 
-    def _wrap(self, array: Any, batch_index: int = NO_BATCH) -> None:
+    @checked
+    def _wrap(self, array: Numbers, batch_index: int = NO_BATCH) -> None:
         data = as_numbers(array)
         if batch_index == NO_BATCH:
             data = np.atleast_1d(data)[np.newaxis]
@@ -126,38 +156,38 @@ class Mat(Stored):
         """An array of the data's shape and type. A KV cache has one without downloading its numbers."""
         return self._data
 
-    @property
+    @size_property
     def dims(self) -> int:
         return self._extent.ndim - 1
 
-    @property
+    @size_property
     def n(self) -> int:
         return len(self._extent)
 
-    @property
+    @size_property
     def w(self) -> int:
         return self._size(-1, self.dims >= 1)
 
-    @property
+    @size_property
     def h(self) -> int:
         return self._size(-2, self.dims >= 2)
 
-    @property
+    @size_property
     def d(self) -> int:
         return self._size(-3, self.dims == 4)
 
-    @property
+    @size_property
     def c(self) -> int:
         return self._size(1, self.dims >= 3)
 
     def _size(self, axis: int, present: bool) -> int:
         return self._extent.shape[axis] if present else min(self.dims, 1)
 
-    @property
+    @size_property
     def elemsize(self) -> int:
         return self._extent.itemsize if self.dims else 0
 
-    @property
+    @size_property
     def cstep(self) -> int:
         """The elements from one channel to the next."""
         plane = self.w * self.h * self.d
@@ -203,6 +233,8 @@ class Mat(Stored):
     def create_like(self, m: "Mat", n: int | Allocator | None = None, allocator: Allocator | None = None) -> None:
         if isinstance(n, Allocator):
             n, allocator = None, n
+        if n is not None and n < 0:
+            raise UsageError(f"n must be at least 1, not {n}")
         if not m.dims:
             return self.release()
         self._allocate((n or m.n, *m._data.shape[1:]), m._data.dtype, m.elempack, allocator)
@@ -211,7 +243,7 @@ class Mat(Stored):
     def clone(self, allocator: Allocator | None = None) -> "Mat":
         return Mat() if self.empty() else Mat._of_value(self._data, allocator, self.elempack)
 
-    def clone_from(self, mat: Any, allocator: Allocator | None = None) -> None:
+    def clone_from(self, mat: Numbers, allocator: Allocator | None = None) -> None:
         self._become(as_mat(mat).clone(allocator))
 
     def reshape(self, *sizes: Any, allocator: Allocator | None = None, **named: Any) -> "Mat":
@@ -233,7 +265,7 @@ class Mat(Stored):
     def release(self) -> None:
         self._become(Mat())
 
-    def fill(self, v: float) -> None:
+    def fill(self, v: Numbers) -> None:
         if not self.empty():
             self._numbers(write=True)[...] = v
 
@@ -307,9 +339,13 @@ class Mat(Stored):
             raise UsageError(f"this Mat has elempack {self.elempack}; call convert_packing(mat, 1) first")
         data = self._value()
         if format:
-            if np.dtype(format).itemsize != data.itemsize:
+            try:
+                dtype = np.dtype(format)
+            except (TypeError, ValueError) as error:
+                raise misuse(f'format must name a type, such as "f" or "i", not {format!r}', type(error)) from None
+            if dtype.itemsize != data.itemsize or dtype.hasobject:
                 raise UsageError(f"the format {format!r} does not fit elements of {data.itemsize} bytes")
-            data = data.view(format)
+            data = data.view(dtype)
         if batch_index == NO_BATCH:
             return data[0]
         if not -data.ndim <= batch_index < data.ndim:
@@ -329,6 +365,9 @@ class Mat(Stored):
     def __buffer__(self, flags: int) -> memoryview:
         return self.numpy().data
 
+    def __bytes__(self) -> bytes:
+        return self.numpy().tobytes()
+
     def __len__(self) -> int:
         return self.w
 
@@ -337,14 +376,16 @@ class Mat(Stored):
 
     def __getitem__(self, i: Any) -> Any:
         if not isinstance(i, int | np.integer):
-            return self.numpy()[i]
+            with _as_index():
+                return self.numpy()[i]
         plane, offset = self._locate(int(i), self._numbers())
         return plane.item(offset) if offset < plane.size else 0.0
 
-    def __setitem__(self, i: Any, v: Any) -> None:
+    def __setitem__(self, i: Any, v: Numbers) -> None:
         numbers = self._numbers(write=True)
         if not isinstance(i, int | np.integer):
-            self.numpy()[i] = v
+            with _as_index():
+                self.numpy()[i] = v
             return
         plane, offset = self._locate(int(i), numbers)
         if offset < plane.size:
@@ -353,8 +394,8 @@ class Mat(Stored):
     def _locate(self, i: int, numbers: Array) -> tuple[Array, int]:
         """Find a flat index, which counts the padding between channels as ncnn's does."""
         planes = numbers[0] if self.dims >= 3 else numbers[:1]
-        step = self.cstep * self.elempack if self.dims >= 3 else planes.size
-        if not 0 <= i < (len(planes) - 1) * step + planes[:1].size:
+        step = self.cstep * self.elempack
+        if not 0 <= i < len(planes) * step:
             raise MatIndexError(f"index {i} is outside the Mat")
         return planes[i // step], i % step
 
@@ -364,7 +405,7 @@ class Mat(Stored):
         return head if self.empty() else f"{head}\n{self._data[0] if self.n == 1 else self._data}"
 
     @staticmethod
-    def from_float16(data: Any, size: int | None = None) -> "Mat":
+    def from_float16(data: Numbers, size: int | None = None) -> "Mat":
         """Return the first `size` fp16 values of a buffer as a 1-D fp32 Mat."""
         halves = np.ascontiguousarray(as_numbers(data)).ravel().view(np.float16)
         if size is not None and not 0 <= size <= len(halves):
@@ -410,12 +451,21 @@ def as_numbers(source: Any) -> Array:
     except (TypeError, ValueError, RuntimeError) as error:
         raise UsageError(f"cannot read a {type(source).__name__} as an array: {error}") from None
     if array.dtype.kind not in "biuf":
-        raise UsageError(f"a Mat or an array of real numbers is needed, not a {type(source).__name__} of {array.dtype}")
+        kind = f"an array of {array.dtype}" if isinstance(source, np.ndarray) else show(source)
+        raise UsageError(f"a Mat or an array of real numbers is needed, not {kind}")
     return array
 
 
 def as_mat(source: Any) -> Mat:
     return source if isinstance(source, Mat) else Mat(as_numbers(source))
+
+
+@contextlib.contextmanager
+def _as_index() -> Iterator[None]:
+    try:
+        yield
+    except (IndexError, TypeError, ValueError) as error:
+        raise misuse(f"the index i, or the value for it, does not fit the Mat: {error}", type(error)) from None
 
 
 def _of_planes(planes: list[Array], allocator: Allocator | None) -> Mat:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..errors import UsageError
+from ..arguments import as_integer, require
+from ..errors import UsageError, misuse
 from ..stored import as_call
 from .allocator import Allocator
 from .spec import Array
@@ -66,7 +67,7 @@ def read_planes(
     order = [name for name in names if name not in named]
     given = _bind(["stride", *order] if len(args) > len(order) else order, args, named, names, ("stride", "allocator"))
     source, target = channel_orders(type)
-    picture = view_picture(array, w, h, len(source), given.get("stride"))
+    picture = view_picture(array, as_integer("w", w), as_integer("h", h), len(source), given.get("stride"))
     if ROI[0] in given:
         picture = crop(picture, *(given[name] for name in ROI))
     if TARGET[0] in given:
@@ -100,39 +101,67 @@ def _bind(
 ) -> dict[str, Any]:
     given = dict(zip(order, args, strict=False)) | named
     if len(given) != len(args) + len(named) or not set(required) <= given.keys() <= {*required, *optional}:
-        raise TypeError(f"the arguments must be {', '.join([*required, *(f'[{name}]' for name in optional)])}")
-    return given
+        names = ", ".join([*required, *(f"[{name}]" for name in optional)])
+        raise misuse(f"the further arguments must be {names}, not {len(args)} and {list(named)}", TypeError)
+    require("allocator", given.get("allocator"), Allocator | None, AttributeError)
+    return given | {name: _as_size(name, value) for name, value in given.items() if name not in ("pixels", "allocator")}
+
+
+def _as_size(name: str, value: Any) -> Any:
+    is_open = (name == "stride" and value is None) or (
+        name in TARGET and isinstance(value, float) and np.isfinite(value)
+    )
+    return value if is_open else as_integer(name, value)
 
 
 def channel_orders(type: int) -> tuple[str, str]:
     """Return the channels before and after a conversion, one letter each."""
     source, target = int(type) & PixelType.PIXEL_FORMAT_MASK, int(type) >> SHIFT
     if source not in CHANNELS or (target and target not in CHANNELS):
-        raise UsageError(f"{type!r} is no pixel type; use one of Mat.PixelType, such as PIXEL_BGR2RGB")
+        raise UsageError(f"type is {type!r}, which is no pixel type; use one of Mat.PixelType, such as PIXEL_BGR2RGB")
     return CHANNELS[source], CHANNELS[target or source]
 
 
 def view_picture(pixels: Any, w: int, h: int, channels: int, stride: int | None) -> Array:
     """Return the (h, w, channels) picture in a buffer whose rows are `stride` bytes apart."""
-    try:
-        array = np.asarray(memoryview(pixels) if isinstance(pixels, bytes) else pixels)
-    except (TypeError, ValueError) as error:
-        raise UsageError(f"the pixels must be an array or bytes: {error}") from None
-    if array.dtype not in (np.uint8, np.int8):
-        raise UsageError(f"the pixels must be uint8, not {array.dtype}; for other arrays use Mat(array)")
-    array = array.view(np.uint8)
-    row = w * channels
+    array, row = _as_array(pixels, w * h * channels), w * channels
     if min(w, h) < 1 or (stride is not None and stride < row):
-        raise UsageError(f"a picture cannot be {w}x{h} with {channels} channels and a stride of {stride}")
+        raise UsageError(f"a picture cannot have w={w} and h={h}, with {channels} channels and a stride of {stride}")
     fits = array.shape == (h, w, channels) or (channels == 1 and array.shape == (h, w))
     if fits and stride in (None, row, array.strides[0]):
         return array.reshape(h, w, channels)
     if stride is None and array.ndim == 3 and array.shape[1:] != (w, channels):
         raise UsageError(f"the pixels have the shape {array.shape}, but w, h and type say {(h, w, channels)}")
+    if stride is not None and (stride > row or stride == array.strides[0]) and not array.flags.c_contiguous:
+        return _view_of_frame(array, w, h, channels, stride)
     stride = stride or row
     if array.size < (h - 1) * stride + row:
         raise UsageError(f"{w}x{h} pixels need {(h - 1) * stride + row:,} bytes, but there are {array.size:,}")
     return np.lib.stride_tricks.as_strided(array.ravel(), (h, w, channels), (stride, channels, 1))
+
+
+def _as_array(pixels: Any, byte_count: int) -> Array:
+    """Return the bytes of any buffer. An item of several bytes, such as a word for each pixel, adds an axis."""
+    try:
+        array = np.asarray(memoryview(pixels) if isinstance(pixels, bytes) else pixels)
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"the pixels must be an array or bytes: {error}") from None
+    # An item for each channel means numbers, whose bytes would be a wrong picture.
+    holds_numbers = array.itemsize > 1 and array.dtype.kind in "iu" and (array.size == byte_count or array.ndim > 2)
+    if array.dtype.kind not in "biuSV" or holds_numbers:
+        raise UsageError(f"the pixels must be uint8, not {array.dtype}; for other arrays use Mat(array)")
+    return array.view(np.uint8) if array.itemsize == 1 else array[..., np.newaxis].view(np.uint8)
+
+
+def _view_of_frame(array: Array, w: int, h: int, channels: int, stride: int) -> Array:
+    """Return the picture at the corner of a view, whose rows are those of a larger frame."""
+    if array.ndim < 2 or not array.strides[0] or stride % array.strides[0]:
+        raise UsageError(f"stride is {stride}, but the rows of the pixels are {array.strides[0]} bytes apart")
+    rows = array[:: stride // abs(array.strides[0])][:h]
+    rows = rows.reshape(len(rows), -1)[:, : w * channels]
+    if rows.shape != (h, w * channels):
+        raise UsageError(f"the pixels are a view of the shape {array.shape}, too small for w={w} and h={h}")
+    return rows.reshape(h, w, channels)
 
 
 def crop(picture: Array, x: int, y: int, w: int, h: int) -> Array:

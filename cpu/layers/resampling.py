@@ -76,6 +76,7 @@ class Interp(Operator):
 
     def check(self) -> None:
         self.expression = Expression(self.size_expr) if self.size_expr else None
+        self.one_blob_only = not self.dynamic_target_size and (not self.expression or self.expression.blob_count <= 1)
         if self.expression and len(self.expression) > 2:
             raise ParamError(f"size_expr gives {len(self.expression)} sizes, but takes a width and perhaps a height")
         if not (math.isfinite(self.height_scale) and math.isfinite(self.width_scale)):

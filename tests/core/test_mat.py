@@ -42,8 +42,9 @@ def test_flat_indexes_count_the_padding_as_ncnns_do(shape):
     plane = ours.w * ours.h * ours.d
     indexes = [channel * ours.cstep + offset for channel in range(ours.c) for offset in range(plane)]
     assert [ours[index] for index in indexes] == [theirs[index] for index in indexes] == list(ours)
+    assert ours.total() == theirs.total() and ours[ours.total() - 1] in (0, list(ours)[-1])
     with pytest.raises(IndexError):
-        ours[indexes[-1] + 1]
+        ours[ours.total()]
 
 
 def test_an_empty_mat_is_like_ncnns():

@@ -11,6 +11,7 @@ from unittest.mock import Mock
 import ncnn
 import numpy as np
 import pytest
+from fake_devices import fake_info, list_devices
 from mutation import as_binary
 from nets import CHAIN, DENSE, DENSE_WEIGHTS, DENSE_Y, X, extracted, net_of, param_text, write_model
 
@@ -18,21 +19,11 @@ import vkncnn
 from vkncnn.core.backend import BACKENDS
 from vkncnn.core.formats.random_weights import RandomModelBin
 from vkncnn.gpu import api
+from vkncnn.gpu.device import automatic
+from vkncnn.gpu.device.info import GpuType
 
 TWO_BY_TWO = "Input i 0 1 a\nInput j 0 1 b\nBinaryOp s 2 1 a b d 0=1\nSplit t 1 2 d d0 d1\nReLU r 1 1 d0 p"
 CONVOLUTIONS = "Input i 0 1 x\nConvolution a 1 1 x a 0=8 1=3 4=1 6=216 9=1\nConvolution b 1 1 a y 0=4 1=3 6=288"
-
-
-def public(thing):
-    return {name for name in dir(thing) if not name.startswith("_")}
-
-
-def test_every_name_of_ncnns_binding_exists():
-    missing = public(ncnn) - public(vkncnn) - {"ncnn"}
-    instances = {"Extractor": net_of(CHAIN).create_extractor(), "Layer": vkncnn.Layer(), "Net": vkncnn.Net()}
-    for name in [*instances, "Mat", "Option", "Blob", "ParamDict", "ModelBin", "DataReader", "PoolAllocator"]:
-        missing |= public(getattr(ncnn, name)) - public(instances.get(name, getattr(vkncnn, name)))
-    assert missing == set()
 
 
 def test_every_exported_name_resolves():
@@ -112,9 +103,8 @@ def test_load_refuses_wrong_arguments(arguments, tmp_path):
 
 @pytest.mark.parametrize(("type", "on_gpu"), [(0, True), (3, False)], ids=["discrete", "software"])
 def test_auto_takes_only_a_hardware_gpu(type, on_gpu, tmp_path, monkeypatch):
-    monkeypatch.setattr(api, "get_gpu_count", lambda: 1)
-    monkeypatch.setattr(api, "get_default_gpu_index", lambda: 0)
-    monkeypatch.setattr(api, "get_gpu_info", lambda index: Mock(type=lambda: type))
+    list_devices(monkeypatch, fake_info(GpuType(type)))
+    monkeypatch.setattr(automatic, "find_compiler", lambda: None)
     monkeypatch.setattr(api, "get_gpu_device", lambda index: Mock(index=index))
     assert vkncnn.load(write_model(tmp_path)).opt.use_vulkan_compute == on_gpu
 

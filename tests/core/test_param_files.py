@@ -230,3 +230,42 @@ PAST_THE_LIMITS = {
 def test_input_past_a_limit_is_refused(make):
     with pytest.raises(vkncnn.LimitError, match="limit"):
         run(make())
+
+
+FILLER = "Noop n 0 0 3=" + "1," * 60_000 + "1\n"
+LATE_FAULTS = {
+    "array": "Noop n 0 0 3=" + "1," * (limits.ARRAY_LENGTH + 1),
+    "stated array": 'Noop n 0 0 0="a b" -23303=70000,1',
+    "layers on one line": "Noop n 0 0 0=1 " * limits.LAYERS,
+    "blobs of one layer": "Noop n 70000 0" + " x" * 70_000,
+    "blobs made": ("Noop n 0 60000" + " z" * 60_000 + "\n") * 7,
+    "blobs read": "".join("Noop n 60000 0 " + " ".join(f"b{k}_{i}" for i in range(60_000)) + "\n" for k in range(7)),
+    "expression": '# a comment\nReshape r 1 1 y z 6="' + "neg(" * 65 + "1" + ")" * 65 + '"',
+}
+
+
+@pytest.mark.parametrize("fault", [*LATE_FAULTS, "binary array"])
+def test_a_limit_late_in_a_large_file_is_found_before_any_layer_is_parsed(fault, monkeypatch):
+    monkeypatch.setattr(paramfile, "LayerRecord", None)
+    binary = struct.pack("<7i", 7767517, 1, 1, 16, 0, 1, 0) + bytes(1 << 20) + struct.pack("<2i", -23300, 70_000)
+    with pytest.raises((vkncnn.LimitError, vkncnn.ParamError), match=r"limit|nests deeper"):
+        vkncnn.Net().load_param_mem(TEXT + FILLER * 3 + LATE_FAULTS[fault] if fault in LATE_FAULTS else binary)
+
+
+def test_a_large_file_within_the_limits_is_read():
+    """Numbers as names, counts in comments and commas in strings are past no limit."""
+    tail = '# -23303=70000\nNoop 70000 1 1 y 70000 0="' + "a, " * 70_000 + '"\n'
+    assert len(paramfile.parse(TEXT + FILLER * 3 + tail, "text").layers) == 6
+
+
+def test_ordering_looks_at_each_layer_a_bounded_number_of_times():
+    net = net_of("Input i 0 1 x\nNoop a 500 1" + " y" * 500 + " z\nNoop b 2 1 x x y")
+    looks = []
+
+    class Counted(list):
+        def __iter__(self):
+            looks.append(1)
+            return super().__iter__()
+
+    net.graph.layers[2].bottoms = Counted(net.graph.layers[2].bottoms)
+    assert net.graph.in_running_order([1, 2]) == (2, 1) and len(looks) == 1
