@@ -1,22 +1,21 @@
 """Allocators that cut buffers and images from large blocks of device memory."""
 
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ...core.arguments import checked_methods, require
 from ...core.errors import DeviceError, OutOfMemoryError, UsageError
 from ...core.stored import as_call, kind_of
 from ..plan.memory_plan import aligned
 from ..plan.program import Format
-from .context import Context, Scope
+from .context import Context, Device, Scope, require_device
 from .driver import vk
 from .heaps import HOST_COHERENT
 from .memory import ALIGNMENT, COLOR_RANGE, Block, Image, Span, create_buffer, create_image, vk_format
-
-if TYPE_CHECKING:
-    from .device import VulkanDevice
 
 LARGEST_SHARED_BLOCK = 256 << 20
 _FORMAT_BY_NUMBER_SIZE = {4: Format.FP32, 2: Format.FP16, 1: Format.INT8}
@@ -43,16 +42,17 @@ class VkImageMemory:
     refcount: int = 0
 
 
+@checked_methods
 class VkAllocator:
     """Device memory, in blocks that go back to the driver when they are empty. Threads may share an allocator."""
 
     for_host = False
 
-    def __init__(self, vkdev: "VulkanDevice", preferred_block_size: int = 64 << 10) -> None:
-        if not hasattr(vkdev, "context"):
-            raise UsageError(f"an allocator takes a VulkanDevice, not {type(vkdev).__name__}")
+    def __init__(self, vkdev: Device, preferred_block_size: int = 64 << 10) -> None:
+        require_device(vkdev)
+        require("preferred_block_size", preferred_block_size, int)
         self.vkdev = vkdev
-        self._block_size = preferred_block_size
+        self._block_size = int(preferred_block_size)
         self._blocks: list[Block] = []
         self._lock = threading.Lock()
         with vkdev.context() as context, Scope(context) as scope:
@@ -147,13 +147,14 @@ class VkAllocator:
 
     def fastMalloc(self, *size: int) -> VkBufferMemory | VkImageMemory | None:
         """Allocate a buffer of (size) bytes, or an image of (w, h, c, elemsize, elempack)."""
+        require("size", size, Sequence[int])
         if len(size) not in (1, 5) or min(size) < 1:
             raise UsageError(f"fastMalloc takes a positive (size) or (w, h, c, elemsize, elempack), not {size}")
         with self.vkdev.context() as context:
             scope = Scope(context)
             if len(size) == 5:
-                return self._malloc_image(scope, *size)
-            span = self.buffer(scope, size[0])
+                return self._malloc_image(scope, *map(int, size))
+            span = self.buffer(scope, int(size[0]))
             return VkBufferMemory(span.offset, aligned(span.size, ALIGNMENT), scope)
 
     def _malloc_image(self, scope: Scope, w: int, h: int, c: int, elemsize: int, elempack: int) -> VkImageMemory | None:
@@ -169,6 +170,7 @@ class VkAllocator:
         return VkImageMemory(width, h, c, scope)
 
     def fastFree(self, memory: VkBufferMemory | VkImageMemory | None) -> None:
+        require("memory", memory, VkBufferMemory | VkImageMemory | None, like=AttributeError)
         if memory is not None:
             memory._scope.close()
 
@@ -189,6 +191,7 @@ class VkWeightAllocator(VkAllocator):
     """Device-local memory for weights, kept apart from the short-lived blobs."""
 
 
+@checked_methods
 class VkStagingAllocator(VkAllocator):
     """Mapped, host-cached memory for the way to and from the device."""
 
@@ -197,7 +200,7 @@ class VkStagingAllocator(VkAllocator):
     def set_size_compare_ratio(self, ratio: float) -> None:
         """Accept ncnn's setting. Blocks are cut to size here, so there is no near fit to tune."""
         if not 0 <= ratio <= 1:
-            raise UsageError(f"the size compare ratio must be between 0 and 1, not {ratio}")
+            raise UsageError(f"ratio must be between 0 and 1, not {ratio}")
 
 
 class VkWeightStagingAllocator(VkStagingAllocator):

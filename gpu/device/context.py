@@ -12,20 +12,22 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from types import TracebackType
+from typing import Protocol
 
 from typing_extensions import Self
 
-from ...core.errors import DeviceError
+from ...core.arguments import show
+from ...core.errors import DeviceError, UsageError
+from ..plan.capabilities import Capabilities
 from ..plan.pace import Pace
+from ..plan.traits import traits_of
 from .driver import DeviceLostError, Handle, Status, vk
 from .driver_cache import DriverCache
 from .features import create_device
-from .info import VULKAN_1_1
+from .info import VULKAN_1_1, GpuInfo
 from .instance import Instance
 from .switches import Switches
 
-# A software device compiles its kernels during their first submission, and shares its cores with everything else.
-FENCE_SECONDS = {"discrete": 30, "integrated": 60, "software": 600}
 CLOSING_SECONDS = 5
 
 logger = logging.getLogger(__name__)
@@ -40,6 +42,7 @@ class Context:
         self.physical, self.info = instance.devices[index]
         self.switches = switches
         self.capabilities = switches.capabilities_of(self.info)
+        self.traits = traits_of(self.info.capabilities)  # of the real device, whatever plans are made for
         self.pace = pace
         self.handle = create_device(self.physical, self.info.queue_family, self.info.features, self.info.extensions)
         self.closed = False
@@ -122,7 +125,7 @@ class Context:
 
     def execute(self, command_buffers: Sequence[Handle], fence: Handle) -> None:
         """Submit and wait. However this ends, the work has ended too, or else the context is closed."""
-        seconds = FENCE_SECONDS[self.info.capabilities.device_class]
+        seconds = self.traits.fence_seconds
         vk.ResetFences(self.handle, 1, [fence])
         try:
             if not self._submit_and_wait(command_buffers, fence, seconds):
@@ -201,6 +204,22 @@ class Context:
         budget = vk.struct("PhysicalDeviceMemoryBudgetPropertiesEXT")
         vk.GetPhysicalDeviceMemoryProperties2(self.physical, vk.struct("PhysicalDeviceMemoryProperties2", pNext=budget))
         return budget.heapBudget[heap]
+
+
+class Device(Protocol):
+    """What allocators and pipeline caches need of the VulkanDevice that owns them."""
+
+    @property
+    def capabilities(self) -> Capabilities: ...
+
+    def context(self) -> Context: ...
+
+    def info(self) -> GpuInfo: ...
+
+
+def require_device(vkdev: object) -> None:
+    if not all(callable(getattr(vkdev, name, None)) for name in ("context", "info")):
+        raise UsageError(f"vkdev must be a VulkanDevice, not {show(vkdev)}")
 
 
 def _release_all(releases: list[Callable[[], object]]) -> None:

@@ -8,10 +8,12 @@ import time
 from functools import cached_property
 from typing import Any
 
+from ...core.arguments import checked, checked_methods, require
 from ...core.errors import DeviceError, OutOfMemoryError, UsageError
 from ...core.stored import as_call
 from ..plan.capabilities import Capabilities
 from ..plan.pace import Pace
+from ..plan.traits import traits_of
 from .allocator import VkAllocator, VkBlobAllocator, VkStagingAllocator, VkWeightAllocator
 from .context import Context
 from .driver import vk
@@ -115,20 +117,21 @@ def _checked_index(index: int | None) -> int:
         return min(range(len(infos)), key=lambda index: _rank(infos[index]))
     if not hasattr(index, "__index__") or not 0 <= index < len(infos):
         names = ", ".join(f"{index} ({info.device_name()})" for index, info in enumerate(infos))
-        raise UsageError(f"there is no Vulkan device {index!r}; there is {names}")
+        raise UsageError(f"there is no Vulkan device {index!r}; device_index must be one of {names}")
     return operator.index(index)
 
 
+@checked_methods
 class VulkanDevice:
     """A device with its allocators and pipelines. If it is lost or destroyed, it opens again at its next use."""
 
     def __init__(self, device_index: int | None = None, switches: Switches | None = None) -> None:
+        require("switches", switches, Switches | None, like=AttributeError)
         self.index = _checked_index(device_index)
         self.switches = switches or registry.default_switches()
         self._info = registry.infos()[self.index]
         self._context: Context | None = None
-        has_watchdog = self._info.capabilities.device_class != "software"
-        self._pace = Pace(self.switches.submission_seconds, has_watchdog)
+        self._pace = Pace(self.switches.submission_seconds, traits_of(self._info.capabilities).has_watchdog)
 
     def info(self) -> GpuInfo:
         return self._info
@@ -169,7 +172,7 @@ class VulkanDevice:
 
     def reclaim_blob_allocator(self, vkallocator: VkAllocator) -> None:
         if getattr(vkallocator, "vkdev", None) is not self:
-            raise UsageError("this allocator was not acquired from this device")
+            raise UsageError("vkallocator must be one that was acquired from this device")
         vkallocator.clear()
 
     reclaim_staging_allocator = reclaim_blob_allocator
@@ -195,19 +198,24 @@ class VulkanDevice:
         return f"<VulkanDevice {self.index}: {self._info.device_name()}>"
 
 
+@checked
 def create_gpu_instance(driver_path: str | None = None) -> int:
     """Start Vulkan now and return 0, or raise a DeviceError that says what is missing. Any use starts it too."""
     if driver_path is not None:
-        raise UsageError("a driver is chosen by the loader: set VK_DRIVER_FILES to its manifest")
+        raise UsageError(
+            "driver_path must be None, as the loader chooses the driver: set VK_DRIVER_FILES to its manifest"
+        )
     registry.infos()
     return 0
 
 
+@checked
 def destroy_gpu_instance() -> None:
     """Free all that is on any device. Nets stay usable, and start Vulkan again; VkMats do not."""
     registry.close()
 
 
+@checked
 def get_gpu_count() -> int:
     try:
         return len(registry.infos())
@@ -216,15 +224,18 @@ def get_gpu_count() -> int:
         return 0
 
 
+@checked
 def get_default_gpu_index() -> int:
     """Return the best device, or -1: native drivers first, then discrete before integrated, then the most memory."""
     return _checked_index(None) if get_gpu_count() else -1
 
 
+@checked
 def get_gpu_info(device_index: int | None = None) -> GpuInfo:
     return registry.infos()[_checked_index(device_index)]
 
 
+@checked
 def get_gpu_device(device_index: int | None = None) -> VulkanDevice:
     """Return the device that all Nets share. Without an index, the default one."""
     index, switches = _checked_index(device_index), registry.default_switches()

@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import replace
 from enum import IntEnum
 
+from ...core.arguments import checked_methods
 from ..plan.capabilities import Capabilities, DeviceClass, MatrixShape
 from .driver import Handle, vk
 from .features import read_features, read_properties
@@ -28,6 +29,7 @@ _TYPE_BY_VULKAN_NUMBER = {1: GpuType.INTEGRATED, 2: GpuType.DISCRETE, 3: GpuType
 _CLASS_BY_TYPE: dict[GpuType, DeviceClass] = {GpuType.DISCRETE: "discrete", GpuType.CPU: "software"}
 
 
+@checked_methods
 class GpuInfo:
     """A device's identity and limits. It is plain data, and outlives the instance."""
 

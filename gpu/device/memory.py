@@ -74,8 +74,7 @@ class Block:
         try:
             if size > context.capabilities.max_allocation:
                 raise OutOfMemoryError(f"one allocation holds at most {megabytes(context.capabilities.max_allocation)}")
-            # A software driver grants any size, and the process is killed later, when the pages are touched.
-            if size > available and context.info.capabilities.device_class == "software":
+            if size > available and context.traits.overcommits_memory:
                 raise OutOfMemoryError("the heap is full")
             self._allocate(images, mapped)
         except OutOfMemoryError as error:
@@ -91,8 +90,9 @@ class Block:
         device, size = self.context.handle, self.size
         if not images:
             # lavapipe compiles a kernel anew for a texel buffer in a VkBuffer whose size is a power of two.
-            padded = size + ALIGNMENT * (size.bit_count() == 1 and size < self.context.capabilities.max_allocation)
-            self.buffer, requirements = create_buffer(self.scope, padded)
+            is_round = size.bit_count() == 1 and size < self.context.capabilities.max_allocation
+            padding = ALIGNMENT if is_round and self.context.traits.recompiles_for_round_sizes else 0
+            self.buffer, requirements = create_buffer(self.scope, size + padding)
             size = requirements.size
         info = vk.struct("MemoryAllocateInfo", allocationSize=size, memoryTypeIndex=self.memory_type)
         memory = vk.output("VkDeviceMemory", vk.AllocateMemory, device, info, vk.NULL)

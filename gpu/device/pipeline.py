@@ -4,19 +4,17 @@ import re
 import struct
 import threading
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ...core.errors import DeviceError, OutOfMemoryError, ShaderError, UsageError
+from ...core.arguments import checked_methods
+from ...core.errors import DeviceError, OutOfMemoryError, ShaderError
 from ...core.stored import as_call, kind_of
 from ..plan.program import FIRST_OPERAND_BINDING, FLAGS_BINDING, SIZES_BINDING, Access, Shader
 from . import debug_files
 from .compiler import find_compiler
-from .context import ClosedError, Context, Scope
+from .context import ClosedError, Context, Device, Scope, require_device
 from .driver import DeviceLostError, Handle, vk
 from .parallel import for_each
-
-if TYPE_CHECKING:
-    from .device import VulkanDevice
 
 REQUIRE_FULL_SUBGROUPS = 2  # a VkPipelineShaderStageCreateFlagBits that the binding lacks
 MATRIX_EXTENSION = b"SPV_KHR_cooperative_matrix"
@@ -112,12 +110,12 @@ class Pipeline:
         return self._scope.adopt("Pipeline", handle)
 
 
+@checked_methods
 class PipelineCache:
     """The pipelines of one device. Every Net uses its device's own, unless `opt.pipeline_cache` names another."""
 
-    def __init__(self, vkdev: "VulkanDevice") -> None:
-        if not hasattr(vkdev, "context"):
-            raise UsageError(f"a PipelineCache takes a VulkanDevice, not {type(vkdev).__name__}")
+    def __init__(self, vkdev: Device) -> None:
+        require_device(vkdev)
         self.vkdev = vkdev
         self._lock = threading.Lock()
         self._context: Context | None = None

@@ -6,15 +6,10 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from math import ceil
 from typing import NamedTuple
 
-from .capabilities import Capabilities, DeviceClass
+from .capabilities import Capabilities
 from .program import Dispatch
+from .traits import traits_of
 
-# Operations and bytes a second that even a slow member of each class reaches.
-SLOWEST_RATES: dict[DeviceClass, tuple[float, float]] = {
-    "discrete": (200e9, 20e9),
-    "integrated": (20e9, 4e9),
-    "software": (20e9, 2e9),
-}
 DISPATCH_SECONDS = 30e-6
 
 # A buffer or an image, the first byte, the end, and whether it is written.
@@ -74,9 +69,9 @@ class Slice(NamedTuple):
 
 
 def _slices(dispatches: Iterable[Dispatch], capabilities: Capabilities, budget: float) -> Iterator[Slice]:
-    flops_rate, traffic_rate = SLOWEST_RATES[capabilities.device_class]
+    traits = traits_of(capabilities)
     for index, dispatch in enumerate(dispatches):
-        seconds = max(dispatch.flops / flops_rate, dispatch.traffic / traffic_rate)
+        seconds = max(dispatch.flops / traits.slowest_flops, dispatch.traffic / traits.slowest_bytes)
         step = max(1, min(capabilities.max_groups, ceil(dispatch.groups / max(1, ceil(seconds / budget)))))
         for first in range(0, max(1, dispatch.groups), step):
             groups = min(step, dispatch.groups - first)

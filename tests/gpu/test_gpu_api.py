@@ -208,3 +208,41 @@ def test_an_allocator_of_the_wrong_kind_or_device_is_refused():
     for message, options in wrong.items():
         with pytest.raises(vkncnn.UsageError, match=message):
             model.run(use_vulkan_compute=True, **options)
+
+
+def misuses():
+    """Calls with a wrong argument, its name, and the built-in exception that each has always raised."""
+    device, mat = vkncnn.get_gpu_device(), vkncnn.VkMat(2)
+    blobs, command = device.blob_allocator, vkncnn.VkCompute(device)
+    return [
+        (lambda: vkncnn.get_gpu_info("0"), "device_index", ValueError),
+        (lambda: vkncnn.get_gpu_device(index=0), "device_index", TypeError),
+        (lambda: vkncnn.get_gpu_count(0), "get_gpu_count", TypeError),
+        (lambda: vkncnn.create_gpu_instance("driver.json"), "driver_path", ValueError),
+        (lambda: vkncnn.VulkanDevice(1.5), "device_index", ValueError),
+        (lambda: vkncnn.VulkanDevice(0, "fast"), "switches", AttributeError),
+        (lambda: device.reclaim_blob_allocator(None), "vkallocator", ValueError),
+        (lambda: device.info().device_name(0), "device_name", TypeError),
+        (lambda: vkncnn.PipelineCache(0), "vkdev", ValueError),
+        (lambda: vkncnn.VkBlobAllocator(None), "vkdev", ValueError),
+        (lambda: vkncnn.VkBlobAllocator(device, "large"), "preferred_block_size", TypeError),
+        (lambda: blobs.fastMalloc("1"), "size", TypeError),
+        (lambda: blobs.fastMalloc(1.5), "size", TypeError),
+        (lambda: blobs.fastFree(mat), "memory", AttributeError),
+        (lambda: blobs.fastFree(7), "memory", AttributeError),
+        (lambda: device.staging_allocator.set_size_compare_ratio("half"), "ratio", TypeError),
+        (lambda: device.staging_allocator.set_size_compare_ratio(2), "ratio", ValueError),
+        (lambda: vkncnn.VkCompute(1), "vkdev", ValueError),
+        (lambda: command.record_upload("text", mat), "src", ValueError),
+        (lambda: command.record_upload(np.ones(2), None), "dst", ValueError),
+        (lambda: command.record_upload(np.ones(2), mat, "fast"), "opt", AttributeError),
+        (lambda: command.record_download(np.ones(2), vkncnn.Mat()), "src", ValueError),
+        (lambda: command.record_clone(mat, 3), "dst", ValueError),
+    ]
+
+
+def test_a_wrong_argument_is_named():
+    for call, name, builtin in misuses():
+        with pytest.raises(vkncnn.UsageError, match=rf"\b{name}\b") as raised:
+            call()
+        assert isinstance(raised.value, builtin), name

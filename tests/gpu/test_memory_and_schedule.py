@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from vkncnn.gpu.plan.capabilities import Capabilities
 from vkncnn.gpu.plan.memory_plan import ImageShape, Life, pack_arenas, plan_memory, share_images, viewed_bytes
 from vkncnn.gpu.plan.program import Access, Binding, Dispatch, Format, Program, Shader, Storage, View
-from vkncnn.gpu.plan.schedule import SLOWEST_RATES, Hazards, cut_submissions
+from vkncnn.gpu.plan.schedule import Hazards, cut_submissions
+from vkncnn.gpu.plan.traits import traits_of
 
 pytestmark = pytest.mark.no_device
 
@@ -92,7 +93,7 @@ def test_reused_memory_waits_for_its_last_reader():
 
 @given(st.lists(st.tuples(st.integers(1000, 300_000), st.floats(0, 3)), max_size=8))
 def test_submissions_cover_every_group_once_within_the_limits(work):
-    rate = SLOWEST_RATES["integrated"][0]
+    rate = traits_of(Capabilities()).slowest_flops
     dispatches = [dispatch(groups=groups, flops=int(seconds * rate)) for groups, seconds in work]
     submissions = cut_submissions(dispatches, Capabilities(), budget=0.5)
     next_group = [0] * len(work)
