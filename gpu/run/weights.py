@@ -45,7 +45,10 @@ class WeightStore:
 
     def _upload(self, missing: dict[Hashable, Storage], staging: VkAllocator) -> None:
         """Make all of these resident, or none."""
-        sizes = {key: aligned(viewed_bytes(each.nbytes), ALIGNMENT) for key, each in missing.items()}
+        sizes = {
+            key: aligned(viewed_bytes(each.nbytes, self.context.capabilities), ALIGNMENT)
+            for key, each in missing.items()
+        }
         upcoming = sum(sizes.values())
         arrived: dict[Hashable, _Resident] = {}
         with ExitStack() as on_failure:
@@ -66,7 +69,9 @@ class WeightStore:
             image = self._allocator.image(scope, *ImageShape.of(storage))
             uploads.write_image(image, data)
             return image
-        span = self._allocator.buffer(scope, viewed_bytes(storage.nbytes), upcoming).part(0, storage.nbytes)
+        span = self._allocator.buffer(scope, viewed_bytes(storage.nbytes, self.context.capabilities), upcoming).part(
+            0, storage.nbytes
+        )
         uploads.write(span, data)
         return span
 
