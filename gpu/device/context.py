@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from types import TracebackType
-from typing import Protocol
+from typing import Any, Protocol
 
 from typing_extensions import Self
 
@@ -207,10 +207,13 @@ class Context:
 
 
 class Device(Protocol):
-    """What allocators and pipeline caches need of the VulkanDevice that owns them."""
+    """What allocators and pipeline caches know of the VulkanDevice that owns them."""
 
     @property
     def capabilities(self) -> Capabilities: ...
+
+    @property
+    def staging_allocator(self) -> Any: ...  # allocators come after this module
 
     def context(self) -> Context: ...
 
