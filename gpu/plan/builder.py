@@ -121,7 +121,13 @@ class Builder:
             release_pages(source)
             return packed
 
-        return self._constant((self.layer, name, format), quads, format, pack_and_release)
+        return self.constant((self.layer, name, format), quads, format, pack_and_release)
+
+    def constant(self, key: Hashable | None, quads: int, format: Format, pack: Callable[[], Array]) -> Storage:
+        """Return memory that holds the bytes which `pack` gives. The plans of a Net share it by its key."""
+        if key is None or key not in self._constants:
+            self._constants[key] = self._storage(int(quads), format, Constant(key, pack))
+        return self._constants[key]
 
     def known(self, name: Hashable, array: Array) -> Known:
         """Make a Value of one of the layer's own arrays. It stays in fp32."""
@@ -309,18 +315,13 @@ class Builder:
         width = max(min(IMAGE_WIDTH, 1 << limit.bit_length() - 1), 1 << (views.ceil_div(quads, limit) - 1).bit_length())
         return width if width <= limit else 0
 
-    def _constant(self, key: Hashable | None, quads: int, format: Format, pack: Callable[[], Array]) -> Storage:
-        if key is None or key not in self._constants:
-            self._constants[key] = self._storage(int(quads), format, Constant(key, pack))
-        return self._constants[key]
-
     def _upload(self, value: Known, axis: int) -> View:
         def pack() -> Array:
             return encode(pad_to(np.moveaxis(value.array, axis, -1), -1, 4), Format.FP32)
 
         key = value.key and (value.key, value.shape, axis)
         return views.packed(
-            self._constant(key, views.packed_quads(value.shape, axis), Format.FP32, pack), value.shape, axis
+            self.constant(key, views.packed_quads(value.shape, axis), Format.FP32, pack), value.shape, axis
         )
 
     def _joined(self, value: Pending) -> tuple[int, ...]:

@@ -28,6 +28,7 @@ class Format(Enum):
     # Pictures, on their way from and to the host.
     UINT8 = "uint8", 4, "R8G8B8A8_UINT"
     UINT16 = "uint16", 8, "R16G16B16A16_UINT"
+    UINT32 = "uint32", 16, "R32G32B32A32_UINT"  # the words of block-quantized weights
 
     __hash__ = object.__hash__  # Enum's own is slow, and planning hashes these all the time
 
