@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from typing_extensions import Self
 
+from .arguments import also_named, checked_methods
 from .backend import Job, Placement, Value
 from .engine import Engine
-from .errors import DeviceError, OutOfMemoryError, UsageError
+from .errors import DeviceError, OutOfMemoryError, UsageError, misuse
 from .feeding import as_value
 from .option import Option, snapshot
 from .picture_input import refuse_pil_image, settled
@@ -18,6 +19,7 @@ from .tensor.picture import Picture
 from .tensor.spec import Array
 
 
+@checked_methods
 class Extractor:
     """Made by `Net.create_extractor`, for one thread. It has the options that the Net had at that moment."""
 
@@ -26,7 +28,7 @@ class Extractor:
 
     def __init__(self, engine: Engine | None = None, option: Option | None = None, owner: Any = None) -> None:
         if not isinstance(engine, Engine) or option is None:
-            raise TypeError("No constructor defined for Extractor; call Net.create_extractor()")
+            raise misuse("No constructor defined for Extractor; call Net.create_extractor()", TypeError)
         self._engine = engine
         self._option = snapshot(option)
         self._owner = owner  # a Net that nobody else holds would clear itself
@@ -80,7 +82,8 @@ class Extractor:
     def set_staging_vkallocator(self, allocator: Any) -> None:
         self._option.staging_vkallocator = allocator
 
-    def input(self, blob_name: str | int, value: Any) -> int:
+    @also_named(blob_index="blob_name", **{"in": "value"})
+    def input(self, blob_name: str | bytes | int, value: Any) -> int:
         """Feed a Mat, an array, a Picture or a VkMat to any blob, and discard the blobs that depend on it."""
         graph = self._engine.graph
         blob = graph.find_blob(blob_name)
@@ -97,8 +100,9 @@ class Extractor:
         self._values[blob] = value
         return 0
 
+    @also_named(blob_index="blob_name")
     def extract(
-        self, blob_name: str | int, feat: Any = None, cmd: Any = None, *, type: int = 0, on_device: bool = False
+        self, blob_name: str | bytes | int, feat: Any = None, cmd: Any = None, *, type: int = 0, on_device: bool = False
     ) -> Any:
         """Compute a blob, and return `(0, Mat)`, or `(0, VkMat)` with `on_device`.
 
@@ -109,7 +113,7 @@ class Extractor:
         elif isinstance(cmd, int):
             type = cmd
         if feat is not None and not isinstance(feat, Mat) and not hasattr(feat, "download"):
-            raise UsageError(f"extract fills a Mat or a VkMat, not a {feat.__class__.__name__}")
+            raise UsageError(f"feat must be a Mat or a VkMat to fill, not a {feat.__class__.__name__}")
         blob = self._engine.graph.find_blob(blob_name)
         if on_device or hasattr(feat, "download"):
             result: Any = self._get(Request(blob, on_device=True))

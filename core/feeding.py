@@ -10,7 +10,7 @@ from .errors import UsageError
 from .graph import Graph
 from .layer import Layer
 from .operator import Operator
-from .tensor.mat import as_mat
+from .tensor.mat import Mat
 from .tensor.spec import FLOAT32, Array
 
 INTEGER_READERS = {"Embed", "Dequantize", "Requantize"}
@@ -20,7 +20,7 @@ def as_value(graph: Graph, blob: int, given: Any) -> Value:
     """Return a device's blob as it is, and anything else as an array of a type that the blob's readers take."""
     if hasattr(given, "download"):
         return given
-    array = as_mat(given)._value()
+    array = (given if isinstance(given, Mat) else Mat(graph.numbers_for(blob, given)))._value()
     limits.require_within(array.size, limits.BLOB_ELEMENTS, "values in a blob")
     if not len(array):
         raise UsageError("an input needs at least one sample")

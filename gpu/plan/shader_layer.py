@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 
+from ...core.arguments import checked_methods
 from ...core.errors import LayerError, ShapeError
 from ...core.inference import describe
-from ...core.layer import Layer, common_batch
+from ...core.layer import Layer, common_batch, overrides
 from ...core.option import Option
 from ...core.tensor.sizes import derived
 from ...core.tensor.spec import Array, Shape, Spec
 
 
+@checked_methods
 class ShaderLayer(Layer):
     """A layer with one output, each number of which is given by a GLSL function.
 
@@ -35,6 +37,6 @@ class ShaderLayer(Layer):
         return [Spec(shape, common_batch([spec.batch for spec in specs]))]
 
     def run(self, values: Sequence[Array], opt: Option) -> list[Array]:
-        if not (self._overrides("forward") or self._overrides("forward_inplace")):
+        if not (overrides(self, "forward") or overrides(self, "forward_inplace")):
             raise LayerError(f"{describe(self)} has only GLSL, so it needs Vulkan; give it a forward to run on numpy")
         return super().run(values, opt)
