@@ -5,7 +5,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+from .core.arguments import checked
 from .core.errors import DeviceError, MissingFileError, UsageError
+from .core.formats.modelbin import ModelBin
+from .core.formats.sources import Source
 from .core.layer import Layer
 from .core.net import Net
 
@@ -13,9 +16,10 @@ PRECISIONS = {"fp32": False, "fp16": True}
 PARAM_SUFFIXES = (".param.bin", ".param")
 
 
+@checked
 def load(
     path: str | os.PathLike[str],
-    weights: Any = None,
+    weights: Source | ModelBin | list[Any] | None = None,
     *,
     device: Literal["auto", "cpu", "vulkan"] | int = "auto",
     precision: Literal["fp32", "fp16"] = "fp32",
