@@ -47,6 +47,7 @@ ENCODINGS = {
     Format.UINT16: Encoding(
         "uvec2", "vec4(split_words({}))", "join_words(uvec4({}))", "rgba16ui", "u", "vec4({})", "uvec4({})"
     ),
+    Format.UINT32: Encoding("uvec4", "vec4({})", "uvec4({})", "rgba32ui", "u", "vec4({})", "uvec4({})"),
 }  # fmt: skip
 # The same bytes in 32-bit types, which a kernel may keep in variables without an arithmetic extension.
 PACKED_FORMATS = {Format.FP16: Format.FP16_PACKED, Format.INT8: Format.INT8_PACKED}
