@@ -185,6 +185,10 @@ class SDPA(Attention):
     def int8(self) -> bool:
         return bool(self.int8_scale_term)
 
+    @property
+    def rounds_input(self) -> bool:
+        return self.int8
+
     def head_shapes(self, shapes: Sequence[Shape]) -> tuple[Shape, Shape, Shape]:
         """Return the query, and the key and value with their caches, as (heads, length, features)."""
         given = self.roles(shapes)
@@ -250,6 +254,10 @@ class MultiHeadAttention(Attention):
     @property
     def int8(self) -> bool:
         return bool(self.quantize_term) and self.block_format is None
+
+    @property
+    def rounds_input(self) -> bool:
+        return self.block_format.bits == 8 if self.block_format else self.int8
 
     def check(self) -> None:
         self.block_format = BlockFormat.of(self.quantize_term)

@@ -41,6 +41,10 @@ class InnerProduct(Activated):
     def num_input(self) -> int:
         return self.weight_data_size // self.num_output
 
+    @property
+    def rounds_input(self) -> bool:
+        return bool(self.int8_scale_term)
+
     def check(self) -> None:
         super().check()
         self.takes_any_type = self.support_int8_storage = bool(self.int8_scale_term)
@@ -134,6 +138,10 @@ class Gemm(Operator):
     def int8(self) -> bool:
         """Whether A is quantized row by row and B as a whole."""
         return bool(self.quantize_term) and self.block_format is None
+
+    @property
+    def rounds_input(self) -> bool:
+        return self.block_format.bits == 8 if self.block_format else self.int8
 
     def constant_c_shape(self) -> Shape | None:
         m, n = self.constantM, self.constantN
