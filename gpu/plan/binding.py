@@ -28,9 +28,13 @@ def bind(
     capabilities: Capabilities,
     *,
     guard: bool,
+    after_rounding: bool = False,
     merges: bool = False,
 ) -> Dispatch:
-    """With `merges`, the lanes of the result's quads that lie outside it keep their values."""
+    """With `merges`, the lanes of the result's quads that lie outside it keep their values.
+
+    `after_rounding`: an earlier dispatch of the plan used fp16, whose error this one may magnify.
+    """
     sizes: Sizes = {}
     for name, value in kernel.sizes.items():
         if isinstance(value, tuple):
@@ -55,8 +59,7 @@ def bind(
     sizes.update(inverses(kernel.shader, kernel.body, sizes))
 
     storages = {name: storage_of(operand) for name, operand in operands.items()}
-    guarded = guard and (kernel.half_arithmetic or any(storages[name].format in HALF_FORMATS for name in written))
-    sizes["flag_slot"] = layers[-1]
+    guarded = guard and (after_rounding or any(storage.format in HALF_FORMATS for storage in storages.values()))
     accesses = _accesses(storages, written, guarded, capabilities, layers[0])
     ports, bindings, traffic = [], [], 0
     for name, operand in operands.items():

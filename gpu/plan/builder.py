@@ -44,6 +44,7 @@ class Builder:
         self.dispatches: list[Dispatch] = []
         self.choices: list[Choice] = []
         self.wide_layers = set(target.widened)
+        self.wide_results: set[int] = set()  # layers whose result is fp32, whatever their weights and scratch are
         self.layer = 0
         self.input_types: Sequence[np.dtype] = ()
         self.option: Option = target.option
@@ -165,9 +166,9 @@ class Builder:
         view = self.view(value)
         if views.is_packed(view, axis):
             return view
-        key = view.storage, axis, formulas((*view.shape, *view.strides, view.offset))
+        format = self._copy_format(view)
+        key = view.storage, axis, format, formulas((*view.shape, *view.strides, view.offset))
         if key not in self._repacked:
-            format = Format.FP32 if view.storage in self._wide_storages else None
             self._repacked[key] = self.store(self.copy(view, axis), format, spaced=True)
         return self._repacked[key]
 
@@ -178,9 +179,10 @@ class Builder:
 
     def store(self, value: Pending, format: Format | None = None, *, image: bool = True, spaced: bool = False) -> View:
         """Run a pending kernel into new memory."""
-        format = format or self.blob_format(value.layers)
+        wide_result = value.layers[-1] in self.wide_results
+        format = format or (Format.FP32 if wide_result else self.blob_format(value.layers))
         view = self.allocate(value.shape, value.axis, format, image=image, spaced=spaced)
-        if not self.wide_layers.isdisjoint(value.layers):
+        if wide_result or not self.wide_layers.isdisjoint(value.layers):
             self._wide_storages.add(view.storage)
         self._dispatch(value.kernel, value.steps, Rows(view, value.axis), value.layers)
         return view
@@ -254,7 +256,9 @@ class Builder:
                 if always_equal((size, prod(shape[:axis])), (length, before)):
                     return value.seen_as(shape, axis)
         view = self.view(value)
-        return views.reshaped(view, shape) or views.dense(self.view(self.flattened(view)).storage, shape)
+        if same := views.reshaped(view, shape):
+            return same
+        return views.dense(self.view(self.flattened(view), self._copy_format(view)).storage, shape)
 
     def flattened(self, view: View) -> Pending:
         """Return a view's numbers in C order, as one row."""
@@ -289,6 +293,9 @@ class Builder:
         if option.use_fp16_storage and self.capabilities.fp16_storage:
             return Format.FP16
         return Format.FP16_PACKED if option.use_fp16_packed else Format.FP32
+
+    def _copy_format(self, view: View) -> Format:
+        return Format.FP32 if view.storage in self._wide_storages else self.blob_format()
 
     def _storage(self, quads: int, format: Format, constant: Constant | None = None) -> Storage:
         return Storage(quads, format, constant=constant, capacity=capacity(quads, self._check_size(quads, format)))
@@ -346,7 +353,19 @@ class Builder:
         self, kernel: Kernel, steps: Sequence[Step], result: Rows | None, layers: tuple[int, ...], merges: bool = False
     ) -> None:
         guard = self.target.option.use_fp16_overflow_guard
-        self.dispatches.append(bind(kernel, steps, result, layers, self.capabilities, guard=guard, merges=merges))
+        after_rounding = bool(self.dispatches) and self.dispatches[-1].shader.flags
+        self.dispatches.append(
+            bind(
+                kernel,
+                steps,
+                result,
+                layers,
+                self.capabilities,
+                guard=guard,
+                after_rounding=after_rounding,
+                merges=merges,
+            )
+        )
 
 
 def _weight_in_layout(value: Value) -> tuple[bool, int]:

@@ -12,8 +12,6 @@ from .traits import traits_of
 Key = TypeVar("Key", bound=Hashable)
 STEPS_PER_BUCKET = 16
 LARGEST_ARENA = 1 << 30
-# Dispatches take turns among copies of the overflow flags, so that independent ones need no barrier between them.
-FLAG_COPIES = 4
 
 
 class Life(NamedTuple):
@@ -136,12 +134,12 @@ class MemoryPlan:
     image_of: dict[Storage, int]
     sizes_offsets: list[int]  # of each Dispatch.sizes, in one uniform buffer
     sizes_bytes: int
-    flag_stride: int
+    flag_bytes: int
 
     @property
     def nbytes(self) -> int:
         images = sum(image.nbytes for image in self.images)
-        return sum(self.arenas) + images + self.sizes_bytes + FLAG_COPIES * self.flag_stride
+        return sum(self.arenas) + images + self.sizes_bytes + self.flag_bytes
 
 
 def _place_sizes(program: Program, alignment: int) -> tuple[list[int], int]:
@@ -172,5 +170,6 @@ def plan_memory(program: Program, capabilities: Capabilities, guard_bytes: int =
         images = [_off_powers_of_two(shape, capabilities.max_image_size) for shape in images]
     sizes_offsets, sizes_bytes = _place_sizes(program, alignment)
     constants = [storage for storage in everything if storage.constant]
-    flag_stride = aligned(4 * program.flag_count, alignment)
-    return MemoryPlan(lives, constants, arenas, places, images, image_of, sizes_offsets, sizes_bytes, flag_stride)
+    return MemoryPlan(
+        lives, constants, arenas, places, images, image_of, sizes_offsets, sizes_bytes, program.flag_bytes
+    )

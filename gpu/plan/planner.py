@@ -14,6 +14,7 @@ from ...core.tensor.spec import Spec
 from . import views
 from .builder import Builder
 from .lowering import lowering_of
+from .precision import choose_precision
 from .program import Format, Program, Storage, View
 from .target import Plan, Target
 from .values import Known, Pending, Unsupported, Value
@@ -63,6 +64,8 @@ class _Planner:
         self.inputs: dict[int, View] = {}
         self.values: dict[int, Value] = {}
         self.producers: dict[int, int] = {}
+        self.inferred: dict[int, list[Spec] | None] = {}
+        self.precision = choose_precision(graph, layers, self._infer_ahead(), wanted, target)
 
     def run(self) -> Plan:
         done, refused, needed = [], {}, set(self.wanted)
@@ -83,6 +86,19 @@ class _Planner:
             needed.update(bottoms)
         return self._plan(needed, tuple(done), refused)
 
+    def _infer_ahead(self) -> dict[int, Spec]:
+        """Infer the layers that may be lowered, and return the specs of all the blobs that they reach."""
+        specs = dict(self.specs)
+        for index in self.layers:
+            layer = self.graph.layers[index]
+            if not all(blob in specs for blob in layer.bottoms):
+                continue
+            if lowering_of(layer) or LAYERS.get(layer.type) is type(layer):
+                self.inferred[index] = outputs = self.graph.infer(index, [specs[blob] for blob in layer.bottoms])
+                for blob, spec in zip(layer.tops, outputs or (), strict=False):
+                    specs.setdefault(blob, spec)
+        return specs
+
     def _plan(self, needed: set[int], done: tuple[int, ...], refused: dict[int, str]) -> Plan:
         """Store the blobs that are needed afterwards, and have each run compute the sizes that its transfers need."""
         caches = self.builder.caches
@@ -95,12 +111,11 @@ class _Planner:
         used = {binding.storage for dispatch in dispatches for binding in dispatch.bindings}
         used.update(view.storage for view in outputs.values())
         inputs = {blob: _exported(view) for blob, view in self.inputs.items() if view.storage in used}
-        flags = 2 * len(self.graph.layers) if any(dispatch.shader.flags for dispatch in dispatches) else 0
         specs = {}
         for blob in (*outputs, *(cache.present for cache in caches)):
             batch, *shape = exported_all(self.specs[blob].batched)
             specs[blob] = Spec(tuple(shape), batch, self.specs[blob].dtype)
-        return Plan(Program(inputs, outputs, dispatches, flags, caches), specs, done, refused, self.builder.choices)
+        return Plan(Program(inputs, outputs, dispatches, caches), specs, done, refused, self.builder.choices)
 
     def _stays_in_cache(self, blob: int) -> bool:
         return blob not in self.dense and any(cache.present == blob for cache in self.builder.caches)
@@ -121,7 +136,7 @@ class _Planner:
             raise Unsupported("its support_vulkan is false")
 
         input_specs = [self.specs[blob] for blob in layer.bottoms]
-        specs = self.graph.infer(index, input_specs)
+        specs = self.inferred[index]
         if specs is None:
             raise Unsupported("the size of its output depends on the data")
         # Only the cache of an attention layer may be empty: there is nothing to read yet.
@@ -135,7 +150,8 @@ class _Planner:
         if constant or lowering is None:
             outputs = self._fold(index, [value for value in inputs if isinstance(value, Known)])
         else:
-            result = lowering(builder, layer, inputs, [spec.batched for spec in specs])
+            with self.precision.applied(index, builder.wide_layers, builder.wide_results):
+                result = lowering(builder, layer, inputs, [spec.batched for spec in specs])
             outputs = result if isinstance(result, list) else [result]
         self._define(index, outputs, specs)
 

@@ -100,12 +100,10 @@ class Binding(NamedTuple):
 
 # The descriptors of set 0. The one push constant is `int first_group`, which is added to gl_WorkGroupID.x.
 SIZES_BINDING = 0  # uniform buffer that holds Dispatch.sizes
-FLAGS_BINDING = 1  # R32_UINT storage texel buffer of Program.flag_count zeros, only where Shader.flags is set
+FLAGS_BINDING = 1  # RGBA32_UINT storage texel buffer: the dispatch's record, only where Shader.flags is set
 FIRST_OPERAND_BINDING = 2  # Dispatch.bindings, in order
 
-# What a kernel may write to its flag. The slot is Dispatch.layers[-1].
-FLAG_OVERFLOW = 0  # flags[2 * slot + FLAG_OVERFLOW]: a finite value did not fit fp16
-FLAG_INFINITE = 1  # flags[2 * slot + FLAG_INFINITE]: an infinity or a NaN was stored, perhaps rightly
+RECORD_BYTES = 1024  # what each dispatch tells the fp16 guard; see shaders/include/overflow.glsl
 
 
 class Shader(NamedTuple):
@@ -184,5 +182,9 @@ class Program:
     inputs: dict[int, View] = field(default_factory=dict)
     outputs: dict[int, View] = field(default_factory=dict)
     dispatches: list[Dispatch] = field(default_factory=list)
-    flag_count: int = 0
     caches: list[Cache] = field(default_factory=list)
+
+    @property
+    def flag_bytes(self) -> int:
+        """The size of the guard's records: one for each dispatch, or none at all."""
+        return RECORD_BYTES * len(self.dispatches) * any(dispatch.shader.flags for dispatch in self.dispatches)

@@ -28,7 +28,7 @@ MAX_RECORDINGS = 8
 
 class Outcome(NamedTuple):
     outputs: dict[int, Array]  # copies of the outputs that go to the host
-    flags: Array  # Program.flag_count numbers
+    flags: Array  # the guard's records, as 32-bit words
     seconds: Array  # when timed: the GPU's clock before the first dispatch, and after each
 
 

@@ -12,7 +12,7 @@ from ..device.context import Scope
 from ..device.driver import vk
 from ..device.memory import ALIGNMENT, Span
 from ..device.pipeline import PipelineCache
-from ..plan.memory_plan import FLAG_COPIES, MemoryPlan, aligned, plan_memory
+from ..plan.memory_plan import MemoryPlan, aligned, plan_memory
 from ..plan.program import Program, Storage, UniformValues
 from .checks import GUARD_BYTES, MemoryChecks
 from .weights import WeightStore
@@ -85,7 +85,7 @@ class PlacedProgram:
 
     def _allocate(self, scope: Scope) -> None:
         memory = self.memory
-        buffer_sizes = [*memory.arenas, memory.sizes_bytes, FLAG_COPIES * memory.flag_stride]
+        buffer_sizes = [*memory.arenas, memory.sizes_bytes, memory.flag_bytes]
         upcoming = sum(aligned(max(size, 1), ALIGNMENT) for size in buffer_sizes)
         spans = []
         for size in buffer_sizes:

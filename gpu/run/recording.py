@@ -11,8 +11,8 @@ from ..device.context import Scope
 from ..device.descriptors import Resource, create_sets
 from ..device.driver import Handle, vk
 from ..device.memory import Image, Span, vk_format
-from ..plan.memory_plan import FLAG_COPIES, aligned, viewed_bytes
-from ..plan.program import Access, Binding, Dispatch
+from ..plan.memory_plan import aligned, viewed_bytes
+from ..plan.program import RECORD_BYTES, Access, Binding, Dispatch
 from ..plan.schedule import Slice, Touch, cut_submissions
 from .placed import RECEIPT_WORD, PlacedProgram
 
@@ -132,8 +132,8 @@ class Recording:
         resources: list[Resource] = [sizes]
         touches = []
         if dispatch.shader.flags:
-            flags = placed.flags.part(step % FLAG_COPIES * memory.flag_stride, 4 * placed.program.flag_count)
-            resources.append((flags, vk.FORMAT_R32_UINT))
+            flags = placed.flags.part(step * RECORD_BYTES, RECORD_BYTES)
+            resources.append((flags, vk.FORMAT_R32G32B32A32_UINT))
             touches.append(touch(flags, True))
         resources += [self._resource(binding, touches) for binding in dispatch.bindings]
         return resources, touches

@@ -1,4 +1,4 @@
-"""What happens when an attempt at a stage fails: a lost device, no memory, a refused kernel, or fp16 overflow."""
+"""What happens when an attempt at a stage fails: a lost device, no memory, a refused kernel, or a loss in fp16."""
 
 import threading
 import weakref
@@ -14,7 +14,8 @@ from ..device.driver import DeviceLostError
 from ..device.memory import megabytes
 from ..device.pipeline import PipelineError
 from .estimate import device_bytes
-from .fallbacks import Lessons
+from .fallbacks import Fallbacks
+from .guard import Guard
 from .stages import Part, Stage, StageCache
 
 LAYERS_NAMED = 8
@@ -26,7 +27,7 @@ class Session(Protocol):
 
     graph: Graph
     device: VulkanDevice
-    lessons: Lessons
+    fallbacks: Fallbacks
     stages: StageCache
     lock: threading.RLock
 
@@ -46,12 +47,12 @@ class Recovery:
         self._session = session
         self._part = part
         self._was_lost = self._was_starved = False
-        self._fallbacks_at_start = self._fallbacks = session.lessons.count
+        self._fallbacks_at_start = self._fallbacks = session.fallbacks.count
         self._stage: Stage | None = None
 
     def attempt(self, stage: Stage | None) -> None:
         """Note the stage that is tried next. It is None until it is planned."""
-        self._stage, self._fallbacks = stage, self._session.lessons.count
+        self._stage, self._fallbacks = stage, self._session.fallbacks.count
 
     def from_error(self, error: BaseException) -> None:
         """Prepare another attempt after one of RECOVERABLE, or else raise."""
@@ -59,7 +60,7 @@ class Recovery:
         if isinstance(error, PipelineError):
             with session.lock:
                 if self._stage and self._is_up_to_date():
-                    session.lessons.learn_from_failures(self._stage.plan.program, error.failures)
+                    session.fallbacks.learn_from_failures(self._stage.plan, error.failures)
         elif isinstance(error, DeviceLostError):
             in_flight = self._name_layers()
             session.close()
@@ -74,14 +75,16 @@ class Recovery:
         # A ClosedError needs nothing: another thread closed the device or the plan, and both are made again.
 
     def accepts(self, flags: Array | None) -> bool:
-        """Whether an attempt that raised these flags stands. If not, the layers concerned have fallen back."""
-        session, fallbacks = self._session, self._session.lessons
+        """Whether an attempt that left these records stands. If not, the layers concerned have fallen back."""
+        session, fallbacks = self._session, self._session.fallbacks
         with session.lock:
             assert self._stage
             if not self._is_up_to_date():
                 return False
-            if flags is not None and fallbacks.learn_from_flags(self._stage.plan.program, flags):
-                return False
+            if flags is not None and flags.size:
+                self._stage.guard = self._stage.guard or Guard(session.graph, self._stage.plan.program)
+                if fallbacks.learn_from_loss(self._stage.guard.judge(flags)):
+                    return False
             if fallbacks.count != self._fallbacks_at_start:
                 # Only now, so that the new plan took over their weights.
                 session.stages.discard(lambda key: key.fallbacks != fallbacks.count)
@@ -89,7 +92,7 @@ class Recovery:
 
     def _is_up_to_date(self) -> bool:
         """Another thread may have learnt the same from the same plan."""
-        return self._fallbacks == self._session.lessons.count
+        return self._fallbacks == self._session.fallbacks.count
 
     def _name_layers(self) -> str:
         stage, graph = self._stage, self._session.graph

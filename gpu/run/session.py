@@ -32,7 +32,7 @@ from ..plan.memory_plan import constants_of
 from ..plan.target import Plan, Target
 from .estimate import device_bytes, plan_stages
 from .executable import Executable, Outcome, Resources
-from .fallbacks import Lessons
+from .fallbacks import Fallbacks
 from .layer_state import LayerState, LayerWatcher
 from .plan_text import plan_text
 from .recovery import RECOVERABLE, Recovery, sessions
@@ -94,7 +94,7 @@ class VulkanBackend:
         self.device.context()
         self.graph = graph
         self.variants: Mapping[str, str] = {}  # by problem or by family; they win over the tuned ones
-        self.lessons = Lessons(graph)
+        self.fallbacks = self.lessons = Fallbacks(graph)
         self.stages = StageCache(min(MAX_IDLE_BYTES, self.device.info().memory_bytes // 8))
         self.lock = threading.RLock()  # over the fallbacks, the stages and the weights
         self._layers = LayerWatcher(graph)
@@ -172,7 +172,7 @@ class VulkanBackend:
             layer_state=run.layer_state.key,
             resources=tuple([self._own(job.option, name) for name in _OWNED_KINDS]),
             variants=frozenset(self.variants.items()),
-            fallbacks=self.lessons.count,
+            fallbacks=self.fallbacks.count,
             timed=run.job.timings is not None,
         )
         sizes, replaced = sizes_of(specs), []
@@ -245,19 +245,26 @@ class VulkanBackend:
         for blob in run.job.on_device:
             if not isinstance(values[blob], VkMat):
                 values[blob] = VkMat.upload(_on_host(values[blob]), self._own(run.job.option, "blob_vkallocator"))
-        self.lessons.warn()
+        self.fallbacks.warn()
         return Result(values, run.placements)
 
     # What the phases share
 
     def _target(self, option: Option) -> Target:
-        lessons = self.lessons
+        fallbacks = self.fallbacks
         # A variant that is forced on a family also wins over the tuned ones of that family's problems.
         tuned = {key: value for key, value in self._tuned.items() if key.partition(" ")[0] not in self.variants}
         option = copy.copy(option)
         option.use_vulkan_compute = True
-        variants = tuned | dict(self.variants)
-        return Target(self.device.capabilities, option, lessons.widened, lessons.portable, lessons.refused, variants)
+        variants = {**tuned, **self.variants, **fallbacks.variants}
+        return Target(
+            self.device.capabilities,
+            option,
+            fallbacks.fp32_layers,
+            fallbacks.portable_layers,
+            fallbacks.numpy_layers,
+            variants,
+        )
 
     def _resources(self, context: Context, option: Option) -> Resources:
         if self._weights is None or self._weights.context is not context:

@@ -14,6 +14,7 @@ from ..plan.memory_plan import plan_memory
 from ..plan.planner import plan
 from ..plan.target import Plan, Target
 from .executable import Executable
+from .guard import Guard
 
 MAX_IDLE_STAGES = 32
 # Planning a stage walks all the layers of its part. Short parts keep a graph that often changes sides linear.
@@ -55,6 +56,7 @@ class Stage:
     rest: list[Part]  # what is left for later stages, last first
     placements: dict[int, Placement]
     executable: Executable | None = field(default=None, repr=False)
+    guard: Guard | None = field(default=None, repr=False)
 
     def close(self) -> None:
         executable, self.executable = self.executable, None

@@ -13,7 +13,7 @@ from ..device.commands import Commands
 from ..device.context import Scope
 from ..device.driver import Handle
 from ..device.memory import Span
-from ..plan.memory_plan import FLAG_COPIES, aligned
+from ..plan.memory_plan import aligned
 from ..plan.program import Program, Storage, UniformValues, View
 from .placed import RECEIPT_WORD, PlacedProgram
 from .recording import Recording
@@ -71,6 +71,9 @@ class Transfers:
         try:
             self._uploads, self._downloads = twins(self._inputs), twins(self._outputs)
             self._flags = twin(placed.flags)
+            if self._flags.size:  # a driver that executes nothing would leave old bytes, which look like losses
+                self._flags.host[:] = 0
+                self._flags.flush()
         except BaseException:
             self.close()
             raise
@@ -146,8 +149,7 @@ class Transfers:
         outputs = {blob: self._read(view, arguments.actuals) for blob, view in self._outputs.items()}
         if not self._flags.size:
             return outputs, np.zeros(0, np.uint32)
-        copies = self._flags.host.view(np.uint32).reshape(FLAG_COPIES, -1)
-        return outputs, copies.max(axis=0)[: self._placed.program.flag_count]
+        return outputs, self._flags.host.view(np.uint32).copy()
 
     def _read(self, view: View, actuals: Actuals) -> Array:
         dtype, memory = view.storage.format.host_type, self._downloads[view.storage].host

@@ -33,7 +33,7 @@ def _empty(dispatch: Dispatch) -> Program:
         for binding in dispatch.bindings
     )
     idle = Dispatch(dispatch.shader, bindings, dispatch.sizes, 0, dispatch.layers, dispatch.variant, 0, 0)
-    return Program(dispatches=[idle], flag_count=64 * dispatch.shader.flags)
+    return Program(dispatches=[idle])
 
 
 def _help(index: int, pending: deque[Dispatch]) -> None:
