@@ -8,6 +8,9 @@ import numpy as np
 
 from .spec import Array, Spec
 
+# The value of a cache that is not fed.
+EMPTY_CACHE = np.broadcast_to(np.float32(0), (1, 0))
+
 LEAST_CAPACITY = 128
 # A hint is followed only this far ahead, so that a generous one does not exhaust the memory.
 MOST_HINTED_GROWTH = 64

@@ -1,7 +1,7 @@
 """Scaled dot-product attention, bare and with its projections."""
 
 from collections.abc import Sequence
-from math import prod, sqrt
+from math import prod
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from ...core.operator import Operator
 from ...core.option import Option
 from ...core.registry import register
 from ...core.tensor.cache import KVCache
+from ...core.tensor.sizes import derived
 from ...core.tensor.spec import Array, Shape, Spec
 from ..kernels.attention import MATRIX, attend
 from ..kernels.blocks import BlockFormat
@@ -128,7 +129,7 @@ class Attention(Operator):
         return AttentionInputs(query, key, value, inputs[count] if self.attn_mask else None, past_key, past_value)
 
     def scale_for(self, features: int) -> float:
-        return self.scale or 1 / sqrt(features)
+        return self.scale or derived(pow, features, -0.5)
 
     def step(self, values: Sequence[Value], opt: Option) -> list[Value]:
         """Do what `run` does, but take and give the caches as KVCaches, which grow in place."""
@@ -340,12 +341,12 @@ def _read_blocks(mb: ModelBin, shapes: Sequence[tuple[int, int]], packing: Block
     ]
 
 
-def merges_heads_for(reshape: Layer, before: Shape, after: Shape, reader: Layer) -> bool:
+def merges_heads_for(reshape: Reshape, before: Shape, after: Shape, reader: Layer) -> bool:
     """Whether a layer only merges (groups, repeats, length, features) into the heads of an SDPA's key or value.
 
     `SDPA.step` takes that blob as it is, so that heads which a Tile has repeated are never copied.
     """
-    if type(reshape) is not Reshape or reshape.moves_batch or type(reader) is not SDPA or len(before) != 4:
+    if reshape.moves_batch or type(reader) is not SDPA or len(before) != 4:
         return False
     is_key_or_value = reshape.tops[0] in reader.bottoms[1:3] and reader.bottoms.count(reshape.tops[0]) == 1
     return is_key_or_value and after == (before[0] * before[1], *before[2:])
