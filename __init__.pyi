@@ -99,3 +99,4 @@ from .tools.tiling.tiling import Tiler as Tiler
 from .tools.tiling.upscaler import Upscaler as Upscaler
 
 __version__: str
+__all__: list[str]

@@ -57,9 +57,6 @@ class Layer:
     def __repr__(self) -> str:
         return f"<{describe(self)}>"
 
-    def _overrides(self, method: str) -> bool:
-        return overrides(self, method)
-
     def load_param(self, pd: ParamDict) -> int:
         return 0
 
