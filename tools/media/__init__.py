@@ -1,1 +1,1 @@
-"""Pictures and video as files, with all that they carry beside their pixels."""
+"""Picture and video files to arrays and back, with all that they carry beside the pixels."""
