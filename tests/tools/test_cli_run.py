@@ -2,19 +2,18 @@ import json
 
 import numpy as np
 import pytest
+from enlarging import doubled
 from PIL import ExifTags, Image
 from small_models import random_pixels, write_model
 
 import vkncnn
 
-ENLARGER = "Input data 0 1 data\nInterp enlarge 1 1 data output 0=1 1=2.0 2=2.0"
 TWO_WAY = "Input a 0 1 a\nInput b 0 1 b\nBinaryOp minus 2 1 a b rest 0=1\nSplit s 1 2 rest file other"
 
 
 @pytest.fixture
 def enlarge(shell):
     """Pass a picture through a model that only repeats pixels, and return the file that comes out."""
-    write_model(shell.folder / "enlarger.param", ENLARGER)
 
     def run(image, name="in.png", arguments="", **settings):
         image.save(shell.folder / name, **settings)
@@ -23,10 +22,6 @@ def enlarge(shell):
             return result.copy()
 
     return run
-
-
-def doubled(pixels):
-    return np.asarray(pixels).repeat(2, 0).repeat(2, 1)
 
 
 def photo(shell):
@@ -68,7 +63,7 @@ def test_an_upscaler_writes_a_picture(shell, tiling):
 @pytest.mark.parametrize("mode", ["1", "L", "P", "RGB", "CMYK"])
 def test_every_colour_mode_is_read(enlarge, mode):
     image = Image.fromarray(random_pixels(5, 7, 3)).convert(mode)
-    np.testing.assert_array_equal(enlarge(image, "in.tif"), doubled(image.convert("RGB")))
+    np.testing.assert_array_equal(enlarge(image, "in.tif"), doubled(image.convert("L" if mode in "1L" else "RGB")))
 
 
 def test_the_input_scaling_is_undone(enlarge):
@@ -84,7 +79,7 @@ def test_transparency_is_kept(enlarge, mode):
     result = enlarge(Image.fromarray(pixels).convert(mode))
     alpha = np.asarray(result.getchannel("A"))
     assert (alpha[:, :8] == 0).all() and (alpha[:, 16:] == 255).all()
-    assert result.getpixel((23, 0)) == (200, 200, 200, 255)
+    assert result.convert("RGBA").getpixel((23, 0)) == (200, 200, 200, 255)
 
 
 def test_transparency_is_not_dropped_for_jpeg(shell):
@@ -95,7 +90,7 @@ def test_transparency_is_not_dropped_for_jpeg(shell):
 def test_sixteen_bits_stay_sixteen(enlarge):
     pixels = np.random.default_rng(0).integers(0, 65536, (5, 7), np.uint16)
     np.testing.assert_array_equal(enlarge(Image.fromarray(pixels), arguments="--channels grey"), doubled(pixels))
-    np.testing.assert_allclose(np.asarray(enlarge(Image.fromarray(pixels)))[..., 0], doubled(pixels) / 257, atol=0.51)
+    np.testing.assert_array_equal(enlarge(Image.fromarray(pixels)), doubled(pixels))
 
 
 def test_exif_rotation_is_applied(enlarge):
@@ -110,7 +105,7 @@ def test_a_mask_is_written_as_grey(shell):
     )
     shell.ok("run mask.param photo.png -d cpu")
     with Image.open(shell.folder / "photo_out.png") as mask:
-        assert (mask.mode, mask.size) == ("L", (8, 6))
+        assert (mask.mode, mask.size) == ("L", (64, 48))
 
 
 def test_a_result_that_is_no_picture_is_not_passed_off_as_one(shell):
@@ -175,6 +170,6 @@ def test_half_a_file_is_never_left(shell, monkeypatch, failure, status):
     (shell.folder / "out.png").write_bytes(b"older")
     before = set(shell.folder.iterdir())
     monkeypatch.setattr(Image.Image, "save", save)
-    assert shell("run upscaler.param photo.png -o out.png -d cpu").status == status
+    assert shell("run upscaler.param photo.png -o out.png --overwrite -d cpu").status == status
     assert set(shell.folder.iterdir()) == before
     assert (shell.folder / "out.png").read_bytes() == b"older"

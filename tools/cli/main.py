@@ -10,13 +10,14 @@ import click
 
 from ... import __version__
 from ...core.errors import Error
-from ..shared.console import describe_error, remark
+from ..shared.console import describe_error, escape_unencodable_output, remark
 from .commands.bench import bench
 from .commands.compare import compare
 from .commands.inspect import inspect
 from .commands.probe import probe
 from .commands.run import run
 from .commands.tune import tune
+from .interrupts import Interrupts
 
 MISTAKE = 2  # 1 is for a command that ran, and found a mismatch or a bad file
 INTERRUPTED = 130
@@ -49,6 +50,21 @@ def vkncnn(context: click.Context, verbose: int) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command. A warning or a mistake gets one line on standard error."""
+    escape_unencodable_output()
+    interrupts, status = Interrupts(), INTERRUPTED
+    try:
+        with interrupts:
+            status = _run(arguments, interrupts)
+    except (KeyboardInterrupt, click.Abort):
+        pass
+    except Exception:
+        # A library may turn the KeyboardInterrupt into an error of its own.
+        if not interrupts.status:
+            raise
+    sys.exit(interrupts.status or status)
+
+
+def _run(arguments: Sequence[str] | None, interrupts: Interrupts) -> int:
     shown: set[str] = set()
 
     def show_warning(message: Warning | str, *where: object) -> None:
@@ -59,16 +75,12 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning  # type: ignore[assignment]
-            status = vkncnn.main(arguments, "vkncnn", standalone_mode=False)
+            return vkncnn.main(arguments, "vkncnn", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
-        status = MISTAKE
     except click.ClickException as error:
         remark(f"Error: {' '.join(error.format_message().split())}")
-        status = MISTAKE
     except (Error, OSError, MemoryError) as error:
-        remark(f"Error: {describe_error(error)}")
-        status = MISTAKE
-    except click.Abort:
-        status = INTERRUPTED
-    sys.exit(status or 0)
+        if not interrupts.status:
+            remark(f"Error: {describe_error(error)}")
+    return MISTAKE

@@ -3,67 +3,30 @@
 import difflib
 import functools
 import math
+import os
 from collections.abc import Callable
 from dataclasses import asdict
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import click
 
-from ...core import limits
 from ...core.errors import UsageError
 from ...core.option import Option
-from ...core.tensor.layout import MAX_RANK
 from ...core.tensor.spec import Shape
 from ...loading import find_param
-from ..shared.inputs import CHANNEL_ORDERS, Conversion
-from ..shared.pictures import WHITE
 from ..shared.recipe import PRECISIONS, Recipe
+from .parsing import Command, Parsed, parse_sizes, require, stacked
+from .picture_options import picture_options as picture_options
 
-Command = Callable[..., Any]
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+SOURCE = click.Path(exists=True, allow_dash=True, path_type=Path)
 PATH = click.Path(path_type=Path)
-
-
-class Parsed(click.ParamType):
-    """A value that a function reads, or refuses with ValueError."""
-
-    def __init__(self, name: str, parse: Callable[[str], Any], example: str) -> None:
-        self.name, self._parse, self._example = name, parse, example
-
-    def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
-        return self.name
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        try:
-            return self._parse(value) if isinstance(value, str) else value
-        except (ValueError, ArithmeticError):
-            self.fail(f"{value!r} is not like {self._example}", param, ctx)
-
-
-def _require(condition: object) -> None:
-    if not condition:
-        raise ValueError
-
-
-def _sizes(text: str) -> Shape:
-    sizes = tuple(int(size) for size in text.lower().replace(",", "x").split("x"))
-    _require(min(sizes) > 0 and len(sizes) <= MAX_RANK)
-    if math.prod(sizes) > limits.BLOB_ELEMENTS:
-        raise click.BadParameter(f"{text} is more than the {limits.BLOB_ELEMENTS:,} values that a blob may have")
-    return sizes
-
-
-def _height_and_width(text: str) -> Shape:
-    sizes = _sizes(text)
-    _require(len(sizes) <= 2)
-    return _sizes(f"{sizes[-1]}x{sizes[0]}")
 
 
 def _named_shape(text: str) -> tuple[str, Shape]:
     name, _, sizes = text.rpartition("=")
-    return name, _sizes(sizes)
+    return name, parse_sizes(sizes)
 
 
 def _file(path: Path) -> Path:
@@ -76,24 +39,35 @@ def _named_file(text: str) -> tuple[str, Path]:
     return name, _file(Path(path))
 
 
-def _numbers(text: str) -> tuple[float, ...]:
-    parts = (number.partition("/") for number in text.split(","))
-    return tuple(float(Fraction(top) / Fraction(bottom or 1)) for top, _, bottom in parts)
+def _source_or_named_file(text: str) -> Path | tuple[str, Path]:
+    """A file's own name may hold an equals sign."""
+    if "=" in text and (os.path.isfile(text.partition("=")[2]) or not os.path.exists(text)):
+        return _named_file(text)
+    SOURCE.convert(text, None, None)
+    return Path(text)
 
 
-def _factors(text: str) -> tuple[float, ...]:
-    _require(all(_numbers(text)))
-    return _numbers(text)
+def _scale(text: str) -> float:
+    scale = float(text.lower().strip("x"))
+    require(0 < scale < math.inf)
+    return scale
 
 
-def _range(text: str) -> tuple[float, float]:
-    low, high = _numbers(text)
-    _require(low != high)
-    return low, high
+def _encoding(text: str) -> str:
+    try:
+        "a".encode(text)
+    except LookupError:
+        raise ValueError from None
+    return text
+
+
+def _devices(text: str) -> tuple[str | int, ...]:
+    # The ncnn upscalers call the CPU -1.
+    return tuple(_device("cpu" if name == "-1" else name) for name in map(str.strip, text.split(",")))
 
 
 def _device(text: str) -> str | int:
-    _require(text in ("auto", "vulkan", "cpu") or text.isdecimal())
+    require(text in ("auto", "vulkan", "cpu") or text.isdecimal())
     return int(text) if text.isdecimal() else text
 
 
@@ -110,7 +84,7 @@ def _setting(text: str) -> tuple[str, bool | int]:
 
 def _featmask(text: str) -> tuple[str, int]:
     layer, mask = text.rsplit("=", 1)
-    _require(int(mask, 0) >= 0)
+    require(int(mask, 0) >= 0)
     return layer, int(mask, 0)
 
 
@@ -122,7 +96,10 @@ def _model(text: str) -> Path:
 
 
 MODEL = Parsed("MODEL", _model, "model.param, or a folder that holds one")
-RANGE = Parsed("LOW,HIGH", _range, "0,1")
+SOURCE_OR_NAMED_FILE = Parsed("[NAME=]FILE", _source_or_named_file, "photo.png or mask=mask.png")
+SCALE = Parsed("X", _scale, "2 or 1.5")
+ENCODING = Parsed("NAME", _encoding, "cp1252 or shift_jis")
+DEVICES = Parsed("auto|vulkan|cpu|N[,N]", _devices, "auto, vulkan, cpu, a device's number or 0,1")
 
 model_argument = click.argument("model", type=MODEL)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -158,18 +135,30 @@ def device_option(default: str) -> Callable[[Command], Command]:
     )
 
 
+def _devices_option(default: str) -> Callable[[Command], Command]:
+    return click.option(
+        "-d",
+        "--device",
+        "-g",
+        type=DEVICES,
+        default=default,
+        show_default=True,
+        help="auto takes a hardware GPU, or else numpy. vulkan takes any device. N is from `vkncnn probe`. "
+        "Several devices share the files and frames.",
+    )
+
+
 def runs_option(default: int) -> Callable[[Command], Command]:
     return click.option(
         "--runs", type=click.IntRange(1), default=default, show_default=True, metavar="N", help="Timed runs."
     )
 
 
-def _stacked(command: Command, *options: Callable[[Command], Command]) -> Command:
-    return functools.reduce(lambda inner, option: option(inner), reversed(options), command)
+def recipe_options(device: str, several_devices: bool = False) -> Callable[[Command], Command]:
+    """Add the options that say how to load a model. The command gets `recipe`, which makes a Recipe of a path.
 
-
-def recipe_options(device: str) -> Callable[[Command], Command]:
-    """Add the options that say how to load a model. The command gets `recipe`, which makes a Recipe of a path."""
+    With `several_devices`, the Recipe's device is a tuple.
+    """
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
@@ -182,10 +171,10 @@ def recipe_options(device: str) -> Callable[[Command], Command]:
             )
             return command(recipe=recipe, **others)
 
-        return _stacked(
+        return stacked(
             gather,
             click.option("-w", "--weights", type=FILE, help="The weight file.  [default: the .bin beside MODEL]"),
-            device_option(device),
+            _devices_option(device) if several_devices else device_option(device),
             click.option(
                 "-p",
                 "--precision",
@@ -212,36 +201,3 @@ def recipe_options(device: str) -> Callable[[Command], Command]:
         )
 
     return decorate
-
-
-def picture_options(command: Command) -> Command:
-    """Add the options that say how a picture becomes numbers. The command gets them as `conversion`."""
-
-    @functools.wraps(command)
-    def gather(resize: Any, mean: Any, norm: Any, channels: str | None, **others: Any) -> Any:
-        conversion = Conversion(resize, mean or (0.0,), norm or (1.0 if mean else 1 / WHITE,), channels)
-        return command(conversion=conversion, **others)
-
-    return _stacked(
-        gather,
-        click.option(
-            "--resize",
-            type=Parsed("WxH", _height_and_width, "640x480 or 224"),
-            help="Resize pictures first.  [default: as the model states, but for upscalers and the like]",
-        ),
-        click.option(
-            "--mean",
-            type=Parsed("M[,M,M]", _numbers, "104,117,123"),
-            help="Subtract this from pixels of 0 to 255, in the model's channel order.",
-        ),
-        click.option(
-            "--norm",
-            type=Parsed("N[,N,N]", _factors, "1/255 or 0.017,0.018,0.017"),
-            help="Then multiply by this.  [default: 1/255, or 1 with --mean]",
-        ),
-        click.option(
-            "--channels",
-            type=click.Choice(list(CHANNEL_ORDERS), case_sensitive=False),
-            help="The model's channel order.  [default: rgb, grey or rgba, as it takes]",
-        ),
-    )

@@ -1,5 +1,6 @@
 """All that the commands print. Text from a model or a file name never acts as markup or as a control code."""
 
+import io
 import json
 import math
 import sys
@@ -9,12 +10,22 @@ from typing import Any
 import click
 from rich.cells import cell_len
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+# str.isprintable refuses these spaces and joiners, which names in many languages need.
+HARMLESS = frozenset("\u00a0\u200c\u200d\u202f\u3000")
+ESTIMATE_SECONDS = 600  # the time left is estimated from this much of the past
 
 
 def printable(text: object) -> str:
     """Spell out control codes, line breaks and undecodable bytes as Python escapes."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text))
+    return "".join(each if each.isprintable() or each in HARMLESS else ascii(each)[1:-1] for each in str(text))
+
+
+def escape_unencodable_output() -> None:
+    """Let letters that the encoding of standard output lacks appear as escapes, as they do on standard error."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def say(text: object = "") -> None:
@@ -52,16 +63,17 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def progress_bar() -> Progress:
-    """Return bars that show on a terminal only, and vanish when done."""
+def progress_bar(counts: bool = True) -> Progress:
+    """Return bars that show on a terminal only, and vanish when done. Without `counts`, they give a percentage."""
     console = Console(stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False)
     return Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
-        MofNCompleteColumn(),
+        MofNCompleteColumn() if counts else TaskProgressColumn(),
         TimeRemainingColumn(),
         console=console,
         transient=True,
+        speed_estimate_period=ESTIMATE_SECONDS,
         redirect_stdout=sys.stdout.isatty(),
         disable=not console.is_terminal,
     )

@@ -1,231 +1,170 @@
-"""`vkncnn run`: a model's result for each picture or array."""
+"""`vkncnn run`: a model's result for each picture, video or array."""
 
-import os
-from collections import Counter
+import sys
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, nullcontext, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import click
 
-from ....core.errors import Error, UsageError
-from ...shared.console import (
-    describe_error,
-    format_shape,
-    print_json,
-    print_table,
-    printable,
-    progress_bar,
-    remark,
-    say,
-)
-from ...shared.files import ARRAY_SUFFIXES, write_arrays
-from ...shared.inputs import Conversion, named_inputs, wanted_blobs
-from ...shared.pictures import Picture, is_picture_name, picture_format, write_picture
+from ....core.errors import UsageError
+from ...shared.console import print_json, progress_bar, remark
+from ...shared.files import ARRAY_SUFFIXES
+from ...shared.inputs import named_inputs, wanted_blobs
+from ...shared.preprocessing import Preprocessing
 from ...shared.recipe import Recipe
 from .. import options
-from ..prediction import Predictor, Scores
-
-LABEL_FILES = ("labels.txt", "synset_words.txt")
+from ..batch import run_jobs
+from ..destination import Destination
+from ..devices import Devices
+from ..job import Run
+from ..labels import Labels, labels_beside
+from ..ledger import Ledger
+from ..picture_options import picture_and_output_options
+from ..prediction import Model, Task
+from ..progress import RunProgress
+from ..reports import Report, show_problems, show_result
+from ..sources import PIPE, Finder, Source
 
 
 @click.command()
 @options.model_argument
-@click.argument("sources", nargs=-1, type=click.Path(exists=True, path_type=Path), metavar="INPUT...")
-@click.option("-o", "--output", type=click.Path(), help="A file, or a folder.  [default: NAME_out.png or .npz here]")
-@click.option("--format", "suffix", metavar="SUFFIX", help="What to write into a folder: png, jpg, npy, npz...")
-@options.input_option
-@options.extract_option
-@options.picture_options
-@click.option("--output-range", type=options.RANGE, help="The values of black and white.  [default: as in the input]")
-@click.option("--tile", type=click.IntRange(0), metavar="N", help="A tile's side, or 0 for none.  [default: by memory]")
+@click.argument("sources", nargs=-1, type=options.SOURCE, metavar="INPUT...")
+@click.option(
+    "-i",
+    "--input",
+    "inputs",
+    multiple=True,
+    type=options.SOURCE_OR_NAMED_FILE,
+    help="Another INPUT. With NAME=, a picture or an array for that blob.",
+)
+@click.option("-o", "--output", type=click.Path(), help="A file, a folder, or -.  [default: NAME_out.png or the like]")
+@click.option(
+    "-f", "--format", "suffix", metavar="SUFFIX", help="What to write to a folder or a pipe: png, mkv, npy..."
+)
+@click.option("-r", "--recursive", is_flag=True, help="Search subfolders too, and mirror them in the output.")
+@click.option("--skip-existing", is_flag=True, help="Pass over inputs whose output exists.")
+@click.option("--overwrite", is_flag=True, help="Also replace files that vkncnn did not make.")
+@click.option(
+    "-q",
+    "--quality",
+    type=click.IntRange(1, 100),
+    metavar="1..100",
+    help="Of lossy formats.  [default: 95, for video 85, and WebP is lossless]",
+)
+@click.option("--codec", metavar="NAME", help="FFmpeg's video encoder.  [default: as the input, or else libx264]")
+@click.option("-s", "--scale", type=options.SCALE, help="How many times larger the output is.  [default: the model's]")
+@click.option("-x", "--tta", is_flag=True, help="Average the results for all eight flips and turns.")
+@click.option(
+    "-t", "--tile", type=click.IntRange(0), metavar="N", help="A tile's side, or 0 for none.  [default: by memory]"
+)
 @click.option("--overlap", type=click.IntRange(0), metavar="N", help="Pixels around a tile.  [default: as needed]")
+@picture_and_output_options
 @click.option("--labels", type=options.FILE, help="A class a line.  [default: labels.txt or synset_words.txt by MODEL]")
+@click.option("--encoding", type=options.ENCODING, help="Of the labels.  [default: detected]")
 @click.option("--top", type=click.IntRange(1), default=5, metavar="N", show_default=True, help="Classes to print.")
+@options.extract_option
 @click.option("--batch-index", type=click.IntRange(0, 4), metavar="AXIS", help="The batch axis of array inputs.")
-@options.recipe_options("auto")
+@options.recipe_options("auto", several_devices=True)
 @options.json_option
 def run(
     model: Path,
     sources: Sequence[Path],
+    inputs: Sequence[Path | tuple[str, Path]],
     output: str | None,
     suffix: str | None,
-    named_files: Sequence[tuple[str, Path]],
-    extract: Sequence[str],
-    conversion: Conversion,
+    recursive: bool,
+    skip_existing: bool,
+    overwrite: bool,
+    quality: int | None,
+    codec: str | None,
+    conversion: Preprocessing,
     labels: Path | None,
+    encoding: str | None,
     top: int,
+    extract: Sequence[str],
     recipe: Callable[[Path], Recipe],
     as_json: bool,
     **settings: Any,
 ) -> int:
-    """Run a model on pictures, folders, .npy or .npz files.
+    """Run a model on pictures, videos, .npy or .npz files, folders of these, or - for standard input.
 
-    A classifier's best labels are printed, an image-to-image model's picture is written, and so are the arrays of
-    any other model.
+    A classifier's best labels and a detector's boxes are printed. An image-to-image model's picture or video is
+    written, and so are the arrays of any other model.
 
     \b
     Examples:
       vkncnn run upscaler.param photos/ -o large/
+      vkncnn run upscaler.param in.mp4 -o out.mp4
       vkncnn run squeezenet.param cat.png --channels bgr --mean 104,117,123
     """
-    if not sources and not named_files:
-        raise UsageError("give an INPUT: a picture, a folder, a .npy or a .npz")
-    files = _listed(sources)
-    plan = recipe(model)
-    labels = labels or next((path for name in LABEL_FILES if (path := model.with_name(name)).is_file()), None)
-    names = labels.read_text("utf-8-sig", "replace").splitlines() if labels else []
-    keep = [*files, *(path for _, path in named_files), plan.param, plan.weight_file, *([labels] if labels else [])]
-    destination = Destination.of(output, suffix, files, any(source.is_dir() for source in sources), keep)
+    names = [*sources, *(each for each in inputs if isinstance(each, Path))]
+    named_files = [each for each in inputs if not isinstance(each, Path)]
+    if not names and not named_files:
+        raise UsageError("give an INPUT: a picture, a video, a folder, a .npy or a .npz")
+    plan, labels = recipe(model), labels or labels_beside(model)
+    with ExitStack() as stack:
+        destination = Destination(output, suffix, stack.enter_context(closing(Ledger())), overwrite)
+        destination.expect(names)
+        # Where options give every input, the first of those files names the output.
+        fixed_files = [path for _, path in named_files]
+        files, unreadable = _find(names or fixed_files[:1], recursive, destination, stack)
+        destination.prepare(files, [*fixed_files, plan.param, plan.weight_file, *([labels] if labels else [])])
+        classes = Labels.read(labels, encoding)
 
-    reports, failures = [], 0
-    with plan.load() as net, progress_bar() as bars:
-        fixed = named_inputs(net.graph, named_files, conversion)
-        wanted = wanted_blobs(net.graph, extract)
-        predictor = Predictor(net, wanted, fixed, conversion, has_labels=bool(names), **settings)
-        file_bar = bars.add_task("files", total=len(files), visible=len(files) > 1)
-        tile_bar = bars.add_task("", visible=False)
-        for file in files or [named_files[0][1]]:
-            bars.reset(tile_bar, description=printable(file.name), visible=False)
-            try:
-                result = predictor.predict(
-                    file if files else None,
-                    as_arrays=destination.suffix in ARRAY_SUFFIXES,
-                    progress=lambda done, total: bars.update(tile_bar, completed=done, total=total, visible=True),
-                )
-                report = _deliver(result, file, destination, names, top)
-            except (Error, OSError, MemoryError) as error:
-                if len(files) <= 1:
-                    raise
-                failures += 1
-                report = {"error": describe_error(error)}
-            reports.append({"input": str(file), **report})
-            _show(reports[-1], quiet=as_json)
-            bars.advance(file_bar)
+        nets = [stack.enter_context(replace(plan, device=device).load()) for device in plan.device]
+        graph = nets[0].graph
+        fixed = named_inputs(graph, named_files, conversion)
+        task = Task(wanted_blobs(graph, extract), fixed, conversion, has_labels=bool(classes.lines), **settings)
+        takes_pictures = bool(names) and not all(file.is_array for file in files)
+        if (task.scale or task.tta) and (not takes_pictures or destination.suffix in ARRAY_SUFFIXES):
+            raise UsageError("--scale and --tta are for pictures and videos, and not for arrays")
+        models = [stack.enter_context(closing(Model(net, task, takes_pictures))) for net in nets]
+        devices = stack.enter_context(closing(Devices(models)))
+
+        shared = Run(devices, task, destination, classes, top, quality, codec, skip_existing)
+        with (
+            progress_bar(counts=False) as bars,
+            closing(run_jobs(shared, files, RunProgress(bars, files), is_fixed_input=not names)) as jobs,
+        ):
+            reports = [_shown(report, as_json) for report in jobs]
     if as_json:
-        print_json(reports)
+        with _beside_piped_output(reports):
+            print_json(reports)
+    failures = sum("error" in report for report in reports)
     if failures:
         remark(f"{failures} of {len(files)} files failed")
-    return 1 if failures else 0
+    return 1 if failures or unreadable else 0
 
 
-def _listed(sources: Iterable[Path]) -> list[Path]:
-    files = []
-    for source in sources:
-        found = [path for path in sorted(source.iterdir()) if _is_input(path)] if source.is_dir() else [source]
-        if not found:
-            raise UsageError(f"{source} holds no picture, .npy or .npz")
-        files += found
-    return list(dict.fromkeys(files))
+def _find(
+    names: Sequence[Path], recursive: bool, destination: Destination, stack: ExitStack
+) -> tuple[list[Source], int]:
+    def skip(path: Path, reason: str) -> None:
+        remark(f"Skipped {path}: {reason}")
+
+    def scratch() -> Path:
+        return Path(stack.enter_context(TemporaryDirectory(prefix="vkncnn-")))
+
+    finder = Finder(recursive, destination.folder, scratch, skip)
+    files = destination.without_earlier_outputs(finder.find(names), skip)
+    if not files:
+        raise UsageError(f"{', '.join(map(str, names))} holds no picture, video, .npy or .npz to run on")
+    return files, finder.unreadable
 
 
-def _is_input(path: Path) -> bool:
-    known = is_picture_name(path) or path.suffix.lower() in ARRAY_SUFFIXES
-    return known and path.is_file() and not path.name.startswith(".")
+def _shown(report: Report, as_json: bool) -> Report:
+    show_problems(report)
+    if not as_json:
+        with _beside_piped_output([report]):
+            show_result(report)
+    return report
 
 
-def _identity(path: Path) -> tuple[int, int]:
-    """The same for every name and link of one file."""
-    status = path.stat()
-    return status.st_dev, status.st_ino
-
-
-@dataclass
-class Destination:
-    """Names the outputs, so that none takes the place of an input or of another output."""
-
-    file: Path | None
-    folder: Path | None
-    suffix: str | None
-    stems: dict[Path, str]
-    inputs: set[tuple[int, int]]
-
-    @classmethod
-    def of(
-        cls, output: str | None, suffix: str | None, files: Sequence[Path], from_folder: bool, keep: Iterable[Path]
-    ) -> "Destination":
-        path = Path(output) if output else None
-        is_file = path is not None and bool(path.suffix) and not path.is_dir() and not str(output).endswith(os.sep)
-        if is_file and (len(files) > 1 or from_folder):
-            raise UsageError(f"a folder or several inputs need a folder for --output; for one of that name: {output}/")
-        if path and not is_file and path.exists() and not path.is_dir():
-            raise UsageError(f"{path} is a file, and has no suffix that says what to write")
-        suffix = path.suffix.lower() if path and is_file else suffix and "." + suffix.lower().lstrip(".")
-        if suffix and suffix not in ARRAY_SUFFIXES:
-            picture_format(path if path and is_file else Path(f"*{suffix}"))
-        destination = cls(
-            path if is_file else None,
-            None if is_file else path,
-            suffix,
-            _stems(files),
-            {_identity(each) for each in keep if each.exists()},
-        )
-        if destination.file:
-            destination.path_for(destination.file, "")
-        return destination
-
-    @property
-    def was_asked_for(self) -> bool:
-        return bool(self.file or self.folder or self.suffix)
-
-    def path_for(self, source: Path, usual_suffix: str) -> Path:
-        stem, suffix = self.stems.get(source, source.stem), self.suffix or usual_suffix
-        path = self.file or (self.folder / f"{stem}{suffix}" if self.folder else Path(f"{stem}_out{suffix}"))
-        if path.exists() and _identity(path) in self.inputs:
-            raise UsageError(f"{path} is an input, and is never overwritten; choose another --output")
-        return path
-
-
-def _stems(files: Sequence[Path]) -> dict[Path, str]:
-    """Return a name of its own for each file: its stem, or else its whole name, or else that with a number."""
-    counts = Counter(file.stem.casefold() for file in files)
-    stems: dict[Path, str] = {}
-    used: set[str] = set()
-    for file in files:
-        stem = base = file.stem if counts[file.stem.casefold()] == 1 else file.name
-        number = 1
-        while stem.casefold() in used:
-            number += 1
-            stem = f"{base}_{number}"
-        used.add(stem.casefold())
-        stems[file] = stem
-    return stems
-
-
-def _deliver(result: Any, source: Path, destination: Destination, labels: Sequence[str], top: int) -> dict[str, Any]:
-    if isinstance(result, Picture):
-        path = destination.path_for(source, ".png")
-        write_picture(path, result)
-        return {"output": str(path), "width": result.colour.shape[2], "height": result.colour.shape[1]}
-    report: dict[str, Any] = {}
-    if isinstance(result, Scores):
-        report["top"] = result.best(top, labels)
-        if not destination.was_asked_for:
-            return report
-        result = {result.name: result.values}
-    path = destination.path_for(source, ".npz")
-    shapes = {name: array.shape for name, array in result.items()}
-    if path.suffix.lower() not in ARRAY_SUFFIXES:
-        raise UsageError(f"the result ({_spell(shapes)}) is no picture; write it to a .npy or a .npz")
-    write_arrays(path, result)
-    return report | {"output": str(path), "shapes": shapes}
-
-
-def _spell(shapes: dict[str, Any]) -> str:
-    return ", ".join(f"{name} {format_shape(shape)}" for name, shape in shapes.items())
-
-
-def _show(report: dict[str, Any], quiet: bool) -> None:
-    source = report["input"]
-    if "error" in report:
-        remark(f"Error: {report['error']}" if source in report["error"] else f"Error: {source}: {report['error']}")
-    if quiet:
-        return
-    if "top" in report:
-        say(source)
-        rows = [(f"{entry['score']:.4f}", entry["class"], entry["label"] or "") for entry in report["top"]]
-        print_table([">score", ">class", "label" if rows[0][2] else ""], rows)
-    if "output" in report:
-        what = _spell(report["shapes"]) if "shapes" in report else f"{report['width']}x{report['height']}"
-        say(f"{source} -> {report['output']} ({what})")
+def _beside_piped_output(reports: Iterable[Report]) -> Any:
+    """Where standard output carries a file, the words about it go to standard error."""
+    piped = any(report.get("output") == str(PIPE) for report in reports)
+    return redirect_stdout(sys.stderr) if piped else nullcontext()
