@@ -17,6 +17,7 @@ from ..core.graph import Graph
 from ..core.layer import Layer
 from ..core.option import Option
 from ..core.registry import LAYERS
+from ..core.tensor.sizes import always_equal, typical
 from ..core.tensor.spec import FLOAT32, Array, Spec
 from .kernels.correlation import Band
 from .kernels.threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
@@ -152,7 +153,7 @@ class Fuser:
             isinstance(head, ConvolutionND)
             and not head.dynamic_weight
             and isinstance(layer, Elementwise)
-            and len(set(specs)) == 1
+            and _are_alike(specs)
             and len(specs[0].shape) == head.rank + 1
         )
 
@@ -161,7 +162,7 @@ class Fuser:
         first, inputs, tops = members[0], list(bottoms[chain[0]]), tuple(members[-1].tops)
         if isinstance(first, Pointwise) and is_built_in(first):
             spec = specs.get(inputs[0]) if inputs else None
-            if len(chain) > 1 or (spec and spec.dtype == FLOAT32 and prod(spec.batched) > BLOCK_VALUES):
+            if len(chain) > 1 or (spec and spec.dtype == FLOAT32 and typical(prod(spec.batched)) > BLOCK_VALUES):
                 pointwise = [member for member in members if isinstance(member, Pointwise)]
                 return Step(tuple(chain), tuple(inputs), tops, partial(run_pointwise, pointwise))
         if len(chain) == 1:
@@ -188,6 +189,11 @@ class Fuser:
         return Step(tuple(chain), tuple(inputs), tops, partial(run_convolution, convolution, followers))
 
 
+def _are_alike(specs: Sequence[Spec]) -> bool:
+    first, *others = specs
+    return all(spec.dtype == first.dtype and always_equal(spec.batched, first.batched) for spec in others)
+
+
 def _folds(layer: Layer) -> bool:
     return isinstance(layer, ChannelAffine) and len(layer.bottoms) == 1
 
@@ -196,7 +202,7 @@ def _interleaves(layer: Layer, concat: Concat, parts: Sequence[Spec]) -> bool:
     """Whether a layer deals out the channels of just the parts that a Concat joins."""
     return (
         isinstance(layer, ShuffleChannel)
-        and len(set(parts)) == 1
+        and _are_alike(parts)
         and resolve_axis(concat.axis, len(parts[0].shape)) == 0
         and layer.groups(len(parts) * parts[0].shape[0]) == len(parts)
     )

@@ -1,7 +1,7 @@
-"""The numpy back end: checks a job's shapes, fuses its layers once, and runs the steps."""
+"""The numpy back end: checks a job's shapes, fuses its layers once for a range of sizes, and runs the steps."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from math import prod
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from ..core.backend import Job, Placement, Result
 from ..core.errors import OutOfMemoryError
 from ..core.graph import Graph, describe
 from ..core.option import Option, narrowed
+from ..core.plans import NO_ROOM, PlanCache, kinds_of, plan_for_one_size, plan_for_range, sizes_of
 from ..core.tensor.spec import Array, Spec
 from .fusion import Fuser, Step
 from .kernels.dense import Dense
@@ -43,7 +44,7 @@ def prime_heap() -> None:
 
 
 def make_plan(
-    graph: Graph, fuser: Fuser, known: frozenset[tuple[int, Spec]], order: tuple[int, ...], wanted: frozenset[int]
+    graph: Graph, fuser: Fuser, order: tuple[int, ...], wanted: frozenset[int], known: Mapping[int, Spec]
 ) -> Plan:
     specs, unchecked = dict(known), set()
     given = set(specs)
@@ -75,7 +76,7 @@ class NumpyBackend:
         prime_heap()
         values = {blob: x if isinstance(x, np.ndarray) else x.download() for blob, x in job.known.items()}
         with running(job.option):
-            plan = self._plan(frozenset((blob, Spec.of(x)) for blob, x in values.items()), job.layers, job.wanted)
+            plan = self._plan({blob: Spec.of(values[blob]) for blob in sorted(values)}, job.layers, job.wanted)
             for step, expiring in zip(plan.steps, plan.expiring, strict=True):
                 outputs = self._run_step(step, [values[blob] for blob in step.bottoms], plan, job.option)
                 for blob, output in zip(step.tops, outputs, strict=True):
@@ -88,7 +89,7 @@ class NumpyBackend:
     def estimate_memory(
         self, known: Mapping[int, Spec], layers: tuple[int, ...], wanted: frozenset[int], option: Option
     ) -> int:
-        plan = self._plan(frozenset(known.items()), layers, wanted)
+        plan = make_plan(self._graph, self._fuser, layers, wanted, known)
         sizes = {blob: prod(spec.batched) * spec.dtype.itemsize for blob, spec in plan.specs.items()}
         live = peak = sum(sizes[blob] for blob in known)
         for step, expiring in zip(plan.steps, plan.expiring, strict=True):
@@ -101,7 +102,20 @@ class NumpyBackend:
 
     def close(self) -> None:
         """Forget the plans and the weights that were folded for them."""
-        self._plan = lru_cache(MAX_PLANS)(partial(make_plan, self._graph, Fuser(self._graph)))
+        self._fuser = Fuser(self._graph)
+        self.plans: PlanCache[Plan] = PlanCache()
+
+    def _plan(self, known: Mapping[int, Spec], layers: tuple[int, ...], wanted: frozenset[int]) -> Plan:
+        """Return a plan that serves these sizes. Its guards have then checked every layer's shapes."""
+        plans, key = self.plans, (kinds_of(known), layers, wanted)
+        if found := plans.find(key, sizes_of(known)):
+            return found[0].plan
+        planner = partial(make_plan, self._graph, self._fuser, layers, wanted)
+        ranged = plan_for_range(planner, known, plans.history(key), NO_ROOM) or plan_for_one_size(planner, known)
+        plans.add(key, ranged)
+        for oldest in plans.by_last_use()[MAX_PLANS:]:
+            plans.remove(*oldest)
+        return ranged.plan
 
     def _run_step(self, step: Step, inputs: Sequence[Array], plan: Plan, option: Option) -> list[Array]:
         index = step.layers[0]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ...core.errors import ShapeError
+from ...core.tensor.sizes import largest, size_cache
 from ...core.tensor.spec import Array, Shape
 from .workspace import Workspace, aligned_empty
 
@@ -62,7 +63,7 @@ def halved(totals: Sequence[int], *, odd_one_first: bool) -> Pads:
 
 def same_padding(size: Shape, extent: Shape, stride: Shape, *, odd_one_first: bool) -> Pads:
     """Return the least padding that gives ceil(size / stride) windows."""
-    totals = [max(span + (n - 1) // step * step - n, 0) for n, span, step in zip(size, extent, stride, strict=True)]
+    totals = [largest(span + (n - 1) // step * step - n, 0) for n, span, step in zip(size, extent, stride, strict=True)]
     # Along the depth, ncnn puts the odd pixel last in either mode.
     return halved(totals[:-2], odd_one_first=False) + halved(totals[-2:], odd_one_first=odd_one_first)
 
@@ -71,7 +72,7 @@ def padded_size(size: Shape, pads: Pads) -> Shape:
     return tuple(n + before + after for n, (before, after) in zip(size, pads, strict=True))
 
 
-@lru_cache(maxsize=1024)
+@size_cache(1024)
 def output_size(size: Shape, pads: Pads, extent: Shape, stride: Shape) -> Shape:
     """Return how many windows fit along each axis."""
     room = padded_size(size, pads)
