@@ -52,7 +52,7 @@ def checked_infer(layer: Inferable, specs: Sequence[Spec]) -> list[Spec] | None:
         if layer.tops and len(outputs) != len(layer.tops):
             raise ShapeError(f"it makes {len(outputs)} outputs, but the file lists {len(layer.tops)}")
         for output in outputs:
-            if not 1 <= len(output.shape) <= MAX_RANK or min(output.batched) < 0:
+            if not 1 <= len(output.shape) <= MAX_RANK or any(size < 0 for size in output.batched):
                 raise ShapeError(f"its output would have the shape {output.shape}")
             limits.require_within(math.prod(output.batched), limits.BLOB_ELEMENTS, "values in a blob")
         return outputs

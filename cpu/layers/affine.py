@@ -1,6 +1,7 @@
 """A scale and a bias for each channel."""
 
 from collections.abc import Sequence
+from math import prod
 
 import numpy as np
 
@@ -76,7 +77,7 @@ class Scale(ChannelAffine):
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
         if self.dynamic and len(shapes) != 2:
             raise ShapeError("it needs the scales as a second input")
-        require_channels(int(np.prod(shapes[1])) if self.dynamic else self.scale_data_size, shapes[0], "scales")
+        require_channels(prod(shapes[1]) if self.dynamic else self.scale_data_size, shapes[0], "scales")
         return [shapes[0]]
 
     def apply(self, *inputs: Array, out: Array | None = None) -> Array:

@@ -50,7 +50,7 @@ class DeconvolutionND(Filter):
             raise ShapeError(f"an output size of {self.declared_size} needs pads of {SAME_UPPER} or {SAME_LOWER}")
         full = self.full_size(size)
         excess = [n - wanted for n, wanted in zip(full, self.declared_size, strict=True)]
-        if min(excess) < 0:
+        if any(n < 0 for n in excess):
             raise ShapeError(f"its output size is set to {self.declared_size}, but this input gives only {full}")
         return halved(excess, odd_one_first=SAME_UPPER not in declared)
 
@@ -62,7 +62,7 @@ class DeconvolutionND(Filter):
     def output_shape(self, shape: Shape) -> Shape:
         size = self.input_size(shape)
         result = tuple(part.stop - part.start for part in self.kept(size))
-        if min(result) < 1:
+        if any(n < 1 for n in result):
             raise ShapeError(f"the input is too small: the pads {self.declared_pads} leave nothing of the result")
         uncut = self.num_output * prod(self.full_size(size))
         limits.require_within(uncut, limits.BLOB_ELEMENTS, "values before the border is cut")

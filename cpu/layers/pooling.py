@@ -12,6 +12,7 @@ from ...core.formats.params import param
 from ...core.operator import Operator
 from ...core.option import Option
 from ...core.registry import register
+from ...core.tensor.sizes import derived
 from ...core.tensor.spec import Array, Shape
 from ..kernels.threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
 from ..kernels.windows import Pads, channels_first, channels_last, image_shape, output_size, padded_size, same_padding
@@ -19,6 +20,11 @@ from ..kernels.windows import Pads, channels_first, channels_last, image_shape, 
 LOWEST = float(np.finfo(np.float32).min)
 LONGEST_FLOAT32_SUM = 4096
 KEEP_SIZE = -233  # as an adaptive size: that of the input
+
+
+def _full_tail(room: int, step: int) -> int:
+    """Return the padding that completes the last window. The remainder is C's, which keeps the sign of `room`."""
+    return step - rest if (rest := int(fmod(room, step))) else 0
 
 
 class PoolingType(IntEnum):
@@ -79,7 +85,7 @@ class PoolingND(Operator):
         if self.pad_mode != PadMode.FULL:
             return same_padding(size, self.kernel, self.stride, odd_one_first=self.pad_mode == PadMode.SAME_LOWER)
         axes = zip(padded_size(size, self.declared_pads), self.kernel, self.stride, strict=True)
-        tails = [step - rest if (rest := int(fmod(n - span, step))) else 0 for n, span, step in axes]
+        tails = [derived(_full_tail, n - span, step) for n, span, step in axes]
         return tuple((before, after + tail) for (before, after), tail in zip(self.declared_pads, tails, strict=True))
 
     def counted(self, size: Shape) -> Pads:

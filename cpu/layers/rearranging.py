@@ -10,6 +10,7 @@ import numpy as np
 from ...core.errors import ShapeError
 from ...core.formats.params import ints, param
 from ...core.registry import register
+from ...core.tensor.sizes import smallest
 from ...core.tensor.spec import Array, Shape
 from .movement import Movement, Rearrangement, require_rank, resolve_axis
 
@@ -130,7 +131,7 @@ class YoloV5Focus(Rearrangement):
     def output_shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
         require_rank(shapes[0], 3)
         c, h, w = shapes[0]
-        if min(h, w) < 2:
+        if h < 2 or w < 2:
             raise ShapeError("the image is smaller than 2x2")
         return [(c * 4, h // 2, w // 2)]
 
@@ -163,8 +164,8 @@ class Tile(Rearrangement):
 
     def view(self, x: Array) -> Array:
         factors = self._factors(x.shape[1:])
-        single = x.reshape(len(x), *(n for _, size in factors for n in (1, size)))
-        return np.broadcast_to(single, (len(x), *(n for pair in factors for n in pair)))
+        single = x.reshape(x.shape[0], *(n for _, size in factors for n in (1, size)))
+        return np.broadcast_to(single, (x.shape[0], *(n for pair in factors for n in pair)))
 
     def move(self, *inputs: Array) -> Array:
         (x,) = inputs
@@ -191,7 +192,7 @@ class Diag(Movement):
         require_rank(shapes[0], 1, 2)
         if len(shapes[0]) == 1:
             return [(shapes[0][0] + abs(self.diagonal),) * 2]
-        length = min(size - start for size, start in zip(shapes[0], self.corner, strict=True))
+        length = smallest(*(size - start for size, start in zip(shapes[0], self.corner, strict=True)))
         if length < 1:
             raise ShapeError(f"the matrix has no diagonal {self.diagonal}")
         return [(length,)]

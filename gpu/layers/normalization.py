@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from math import prod
 
+from ...core.tensor.sizes import largest, smallest
 from ...core.tensor.spec import Shape
 from ...cpu.kernels.windows import image_shape
 from ...cpu.layers.normalization import (
@@ -112,7 +113,7 @@ def normalize(builder: Builder, layer: Normalize, inputs: Sequence[Value], shape
 def local_response_norm(builder: Builder, layer: LRN, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
     shape = (shapes[0][0], *image_shape(shapes[0][1:], 2))
     across = layer.region_type == Region.ACROSS_CHANNELS
-    back, forward = (min(steps, max(shape)) for steps in max(layer.reach))
+    back, forward = (smallest(steps, largest(*shape)) for steps in max(layer.reach))
     loops = (back + forward + 2) ** (1 if across else 2)
     if loops > MAX_LOOPS:
         raise Unsupported("its window is too large")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...core.tensor.sizes import always_equal
 from ...core.tensor.spec import Shape
 from ...cpu.layers.padding import Border, Padding
 from ..kernels.channels import CHANNELS
@@ -25,11 +26,11 @@ def pad(
 ) -> Value:
     """Add (before, after) along each axis, the batch included. A `fill` that is a Value is broadcast to the result."""
     shape = tuple(size + sum(margin) for size, margin in zip(x.shape, margins, strict=True))
-    if shape == x.shape:
+    if always_equal(shape, x.shape):
         return x
     view = builder.view(x)
     axis = views.inner_axis(view)
-    if any(margins[axis]) and len(shape) > 3 and not any(margins[CHANNELS]):
+    if not _is_bare(margins[axis]) and len(shape) > 3 and _is_bare(margins[CHANNELS]):
         axis = CHANNELS  # what a convolution after it wants
     order = [*views.without(tuple(range(len(shape))), axis), axis]
     missing = AXES - len(order)
@@ -48,12 +49,16 @@ def pad(
         sizes["fill"], fill_glsl = float(fill), "vec4(p.fill)"
     else:
         reads["fill"], fill_glsl = builder.rows(fill, axis, shape), "fill_at(row, quad)"
-    whole_quads = not any(margins[axis]) and views.is_packed(view, axis)
+    whole_quads = _is_bare(margins[axis]) and views.is_packed(view, axis)
     kernel = Kernel("pad", reads, sizes, {"WHOLE_QUADS": int(whole_quads)}, {"FILL": fill_glsl})
     padded = builder.pending(kernel, shape, axis)
     if mode == Border.CONSTANT and sizes.get("fill") == 0:
         padded.zero_padding = (view, tuple(margins))
     return padded
+
+
+def _is_bare(margin: tuple[int, int]) -> bool:
+    return always_equal(margin, (0, 0))
 
 
 @lowers(Padding)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
 
+from ...core.tensor.sizes import always_equal, smallest, typical
 from ...core.tensor.spec import Shape
 from ...cpu.kernels.windows import image_shape
 from ...cpu.layers.pooling import Pooling, Pooling1D, Pooling3D, PoolingND
@@ -43,12 +44,12 @@ class Axis(NamedTuple):
     @property
     def is_one_window(self) -> bool:
         """Whether the only window is the whole axis, with no padding."""
-        return self.out == 1 and self.pad == self.low == 0 and self.span == self.size
+        return always_equal((self.out, self.pad, self.low, self.span), (1, 0, 0, self.size))
 
     @property
     def taps(self) -> int:
         """The most input pixels in a window."""
-        return min(ceil_div(self.span, self.parts) + (self.span % self.parts > 0), self.size)
+        return smallest(ceil_div(self.span, self.parts) + (self.span % self.parts > 0), self.size)
 
 
 def pooled(builder: Builder, image: Value, axes: Sequence[Axis], averages: bool, *, unroll: bool = False) -> Pending:
@@ -68,7 +69,11 @@ def pooled(builder: Builder, image: Value, axes: Sequence[Axis], averages: bool,
     all_axes = [Axis.untouched(1)] * missing + list(axes)
     sizes = dict(zip(Axis._fields, zip(*all_axes, strict=True), strict=True))
     unroll = unroll and prod(sizes["span"]) <= SMALL_WINDOW
-    constants = {"AVERAGES": int(averages), "RANK": len(axes), "ADAPTIVE": int(max(sizes["parts"]) > 1)}
+    constants = {
+        "AVERAGES": int(averages),
+        "RANK": len(axes),
+        "ADAPTIVE": int(any(parts > 1 for parts in sizes["parts"])),
+    }
     constants |= {f"TAPS{index}": axis.span * unroll for index, axis in enumerate(all_axes)}
     shape = (*x.shape[:2], *(axis.out for axis in axes))
     kernel = Kernel("pooling", {"x": x}, sizes, constants, loops=loops, flops=taps * prod(shape))
@@ -96,8 +101,8 @@ def pooling(builder: Builder, layer: PoolingND, inputs: Sequence[Value], shapes:
     axes = [] if layer.global_pooling else axes_of(layer, size)
     if all(axis.is_one_window for axis in axes):
         return builder.reshape(pooled_globally(builder, image, layer.averages), shape)
-    taps = prod(axis.taps for axis in axes)
-    overlaps = any(axis.span > axis.step for axis in axes)
+    taps = typical(prod(axis.taps for axis in axes))
+    overlaps = any(typical(axis.span) > typical(axis.step) for axis in axes)
     if taps > (SMALL_WINDOW if overlaps else LARGE_WINDOW):
         for index in reversed(range(1, layer.rank)):
             alone = [axis if other == index else Axis.untouched(axis.size) for other, axis in enumerate(axes)]

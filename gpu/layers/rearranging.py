@@ -4,11 +4,9 @@ from collections.abc import Callable, Sequence
 from itertools import accumulate
 from math import prod
 from operator import mul
+from typing import Any
 
-import numpy as np
-from numpy.lib.stride_tricks import as_strided
-
-from ...core.tensor.spec import Array, Shape, Spec
+from ...core.tensor.spec import Shape, Spec
 from ...cpu.layers.movement import Rearrangement, like_first
 from ...cpu.layers.rearranging import Diag, Flip, Permute, PixelShuffle, Reorg, ShuffleChannel, Tile, YoloV5Focus
 from ...cpu.layers.reshaping import ExpandDims, Flatten, Reshape, Reshaping, Squeeze
@@ -17,18 +15,15 @@ from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.program import View
+from ..plan.strided import Strided
 from ..plan.values import Kernel, Rows, Value
 
-# Its items have no size, so an array of any strides can be laid over it and still touch no memory.
-NOTHING = np.empty(1, np.dtype([]))
 GATHERED_AXES = 3
 
 
-def traced(view: View, function: Callable[[Array], Array]) -> View:
+def rearranged(view: View, function: Callable[[Any], Any]) -> View:
     """Do to a View what a function of numpy views does to an array."""
-    before = as_strided(NOTHING, view.shape, view.strides, writeable=False)
-    after = function(before)
-    return View(view.storage, after.shape, after.strides, view.offset + after.ctypes.data - before.ctypes.data)
+    return function(Strided(view)).view
 
 
 def merged(builder: Builder, view: View, shape: Shape, axis: int) -> Value:
@@ -56,14 +51,14 @@ def reshaped_like_first(builder: Builder, inputs: Sequence[Value]) -> list[Value
 
 @lowers(PixelShuffle, Reorg, YoloV5Focus)
 def image_blocks(builder: Builder, layer: Rearrangement, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
-    return merged(builder, traced(builder.view(inputs[0]), layer.view), shapes[0], CHANNELS)
+    return merged(builder, rearranged(builder.view(inputs[0]), layer.view), shapes[0], CHANNELS)
 
 
 @lowers(Flip, Tile)
 def repeated(builder: Builder, layer: Rearrangement, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
     x, rank = builder.view(inputs[0]), len(shapes[0])
     axis = views.inner_axis(x) if len(x.shape) == rank else rank - 1
-    return merged(builder, traced(x, layer.view), shapes[0], axis)
+    return merged(builder, rearranged(x, layer.view), shapes[0], axis)
 
 
 @lowers(ShuffleChannel)
@@ -103,7 +98,8 @@ def _moved(builder: Builder, x: Value, source: int, destination: int) -> Value:
 @lowers(Diag)
 def diag(builder: Builder, layer: Diag, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
     x = builder.view(inputs[0])
-    if len(x.shape) == 3:
-        return traced(x, layer.move)
     top, left = layer.corner
+    if len(x.shape) == 3:
+        sample, down, across = x.strides
+        return View(x.storage, shapes[0], (sample, down + across), x.offset + top * down + left * across)
     return builder.pending(Kernel("diagonal", {"x": x}, {"top": top, "left": left, "count": x.shape[1]}), shapes[0], 2)

@@ -5,6 +5,7 @@ from math import prod
 
 import numpy as np
 
+from ...core.tensor.sizes import capacity, largest, smallest
 from ...core.tensor.spec import Array, Shape
 from ...cpu.kernels.int8 import reciprocal
 from ...cpu.layers.recurrent import GRU, LSTM, RNN, Direction, Recurrent
@@ -77,9 +78,9 @@ def recurrent(builder: Builder, layer: Recurrent, inputs: Sequence[Value], shape
     (batch, steps, _), directions = shapes[0], layer.directions
     width_quads, unit_quads = quads_of(layer.num_output), quads_of(layer.units)
     widest = max(width_quads, unit_quads)
-    capacity = ceil_div(widest, CAPACITY_STEP) * CAPACITY_STEP
+    shared_quads = ceil_div(widest, CAPACITY_STEP) * CAPACITY_STEP
     arrays = SHARED_ARRAYS if isinstance(layer, LSTM) else SHARED_ARRAYS - 1
-    if (arrays * capacity + 1) * QUAD_BYTES > builder.capabilities.max_shared_bytes:
+    if (arrays * shared_quads + 1) * QUAD_BYTES > builder.capabilities.max_shared_bytes:
         raise Unsupported("its state does not fit the device's shared memory")
     group = LEAST_GROUP if widest <= LEAST_GROUP else MAX_GROUP
     loops_a_step = (2 * ceil_div(widest, group) + 1) * (widest + 4)
@@ -105,18 +106,18 @@ def recurrent(builder: Builder, layer: Recurrent, inputs: Sequence[Value], shape
 
     sizes = {"steps": steps, "directions": directions, "width": layer.num_output, "units": layer.units}
     sizes["reverse"] = int(layer.direction == Direction.REVERSE)
-    for first in range(0, steps, steps_at_once):
-        stop = min(first + steps_at_once, steps)
+    for first in range(0, capacity(steps), steps_at_once):
+        count = largest(0, smallest(steps_at_once, steps - first))
         kernel = Kernel(
             "recurrent",
             reads,
-            sizes | {"first": first, "stop": stop, "resumes": int(first > 0 or len(inputs) > 1)},
-            {"GATES": layer.gates, "INT8": int(layer.hidden.scales is not None), "CAPACITY": capacity},
+            sizes | {"first": first, "stop": first + count, "resumes": int(first > 0 or len(inputs) > 1)},
+            {"GATES": layer.gates, "INT8": int(layer.hidden.scales is not None), "CAPACITY": shared_quads},
             {"PROJECTS": int(layer.projection is not None)},
             {"state": states[0].storage, "y": y.storage},
-            threads=batch * directions * group,
+            threads=batch * directions * group * smallest(1, count),
             group=group,
-            flops=prod((batch, directions, stop - first, flops_a_step)),
+            flops=prod((batch, directions, count, flops_a_step)),
         )
         builder.launch(kernel)
     return [builder.reshape(output, shape) for output, shape in zip([y, *states], shapes, strict=False)]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from math import prod
 
+from ...core.tensor.sizes import always_equal, typical
 from ...core.tensor.spec import Shape
 from ...cpu.layers.movement import resolve_axis
 from ...cpu.layers.rearranging import ShuffleChannel
@@ -24,9 +25,9 @@ def _within(view: View, region: Region) -> View:
 
 def _cut(builder: Builder, x: Value, region: Region, batch: int) -> Value:
     shape = (batch, *extent(region))
-    if shape == x.shape:
+    if always_equal(shape, x.shape):
         return x
-    if views.without(shape, CHANNELS) == views.without(x.shape, CHANNELS):
+    if always_equal(views.without(shape, CHANNELS), views.without(x.shape, CHANNELS)):
         channels = channel_range(builder, x, region[0].start, shape[CHANNELS])
         if channels is not None:
             return channels
@@ -46,7 +47,7 @@ def crop(builder: Builder, layer: Crop, inputs: Sequence[Value], shapes: Sequenc
 
 def _quad_axis(builder: Builder, parts: Sequence[Value]) -> int:
     """The largest part that already has a layout decides the whole's."""
-    axis = builder.inner_axis(max(parts, key=lambda part: (not isinstance(part, Known), prod(part.shape))))
+    axis = builder.inner_axis(max(parts, key=lambda part: (not isinstance(part, Known), typical(prod(part.shape)))))
     return axis or len(parts[0].shape) - 1
 
 
@@ -56,7 +57,7 @@ def concat(builder: Builder, layer: Concat, inputs: Sequence[Value], shapes: Seq
     axis = 1 + resolve_axis(layer.axis, len(shape) - 1)
     if len(inputs) == 1:
         return inputs[0]
-    if axis == CHANNELS and len(inputs) == 2 and inputs[0].shape == inputs[1].shape:
+    if axis == CHANNELS and len(inputs) == 2 and always_equal(inputs[0].shape, inputs[1].shape):
         shuffles = (reader for reader in readers(builder) if isinstance(reader, ShuffleChannel))
         if any(shuffle.groups(shape[CHANNELS]) == 2 for shuffle in shuffles):
             return joined(builder, *(builder.rows(x, CHANNELS).view for x in inputs))

@@ -11,7 +11,7 @@ from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.program import View
-from ..plan.values import Known, Unsupported, Value
+from ..plan.values import Unsupported, Value
 from .padding import pad
 from .patches import overlap_add
 
@@ -52,7 +52,11 @@ def inverse(builder: Builder, layer: InverseSpectrogram, inputs: Sequence[Value]
     frames = builder.view(linear(builder, spectrum, ("transform", bins), layer.matrix(bins)))
     patches = builder.permute(builder.reshape(frames, (batch, count, parts, layer.n_fft)), (0, 2, 3, 1))
     margins = ((0, 0), (layer.margin, layer.margin))
-    signal = overlap_add(builder, patches, (1, length), (1, layer.n_fft), (1, layer.hoplen), (1, 1), margins)
-    envelope = Known(layer.envelope(count).astype(np.float32).reshape(1, 1, 1, length), None)
-    signal = builder.apply("{0} / {1}", signal, envelope)
+
+    def added(windows: Value) -> Value:
+        return overlap_add(builder, windows, (1, length), (1, layer.n_fft), (1, layer.hoplen), (1, 1), margins)
+
+    squares = builder.known("squares", np.square(layer.window).astype(np.float32).reshape(1, 1, -1, 1))
+    envelope = builder.view(added(builder.rows(squares, 1, (1, 1, layer.n_fft, count)).view))
+    signal = builder.apply("{0} / mix({1}, vec4(1), equal({1}, vec4(0)))", added(patches), envelope)
     return builder.reshape(builder.permute(signal, (0, 2, 3, 1)), shapes[0])

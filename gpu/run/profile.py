@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core.arguments import checked, checked_methods
 from ...core.backend import Job
 from ...core.errors import DeviceError, UsageError
 from ...core.feeding import as_value
@@ -36,6 +37,7 @@ class DispatchTime(Stored):
         return self.traffic / self.seconds / 1e9 if self.seconds else 0.0
 
 
+@checked_methods
 @dataclass(frozen=True)
 class Profile(Stored):
     device: str
@@ -83,6 +85,7 @@ def job_for(net: Net, inputs: Any, outputs: Any = None) -> Job:
     return Job(known, net.graph.schedule(known, wanted), wanted, snapshot(net.opt))
 
 
+@checked
 def profile(net: Net, inputs: Any, outputs: Any = None, *, runs: int = 5) -> Profile:
     """Time each dispatch on its own, and take the median of `runs` after one that warms up."""
     backend = net.backend()
