@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+import vkncnn
+
 ROOT = Path(__file__).resolve().parents[1]
 NOT_INSTALLED = {"tests", "docs", "examples", "build", "dist"}
 IGNORED = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "venv")
@@ -56,3 +58,33 @@ def test_the_unpacked_wheel_runs_away_from_the_checkout(wheel, tmp_path):
     assert done.returncode == 0, done.stderr
     assert done.stdout.startswith(str(tmp_path / "site"))
     assert '"devices"' in done.stdout
+
+
+FROZEN_PROGRAM = """
+import numpy as np
+import vkncnn
+
+net = vkncnn.Net()
+net.opt.use_vulkan_compute = True
+net.load_param_mem("7767517\\n2 2\\nInput in 0 1 in\\nSoftmax out 1 1 in out\\n")
+with net.create_extractor() as extractor:
+    extractor.input("in", np.zeros(4, np.float32))
+    print(np.array(extractor.extract("out")[1]), {step.device for step in extractor.placement()})
+print(all(getattr(vkncnn, name) is not None for name in vkncnn.__all__))
+"""
+
+
+@pytest.mark.slow
+def test_a_frozen_app_runs_on_vulkan_with_nothing_on_its_path(wheel, tmp_path):
+    if not vkncnn.get_gpu_count() and os.environ.get("CI") != "true":
+        pytest.skip("needs a Vulkan device")
+    wheel.extractall(tmp_path / "site")
+    (tmp_path / "app.py").write_text(FROZEN_PROGRAM, encoding="utf-8")
+    freeze = [sys.executable, "-m", "PyInstaller", "--log-level=WARN", "app.py"]
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site"), "PYINSTALLER_CONFIG_DIR": str(tmp_path)}
+    done = subprocess.run(freeze, capture_output=True, errors="replace", cwd=tmp_path, env=environment)
+    assert done.returncode == 0, done.stderr
+    shutil.rmtree(tmp_path / "site")
+    environment = os.environ | {"PATH": "", "VULKAN_SDK": "", "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    done = subprocess.run([tmp_path / "dist/app/app"], capture_output=True, errors="replace", env=environment)
+    assert done.stdout.splitlines() == ["[0.25 0.25 0.25 0.25] {'vulkan'}", "True"], done.stderr
