@@ -69,6 +69,11 @@ class Operator(Layer, Stored):
         self._blocks = recording.blocks
         return 0
 
+    @property
+    def rounds_input(self) -> bool:
+        """Whether it rounds its input to int8, so that the least difference there can move its result by a step."""
+        return False
+
     def check(self) -> None:
         """Raise ParamError if the parameters contradict each other."""
 
