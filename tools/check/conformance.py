@@ -9,6 +9,7 @@ from ...core.errors import Error, FallbackWarning, PrecisionWarning
 from ...gpu.device.device import VulkanDevice, get_gpu_info
 from ...gpu.device.instance import has_validation_layer, validation_messages
 from ...gpu.device.switches import Switches
+from ...gpu.plan.precision import UNIFORM
 from ...gpu.run.session import VulkanBackend
 from .cases import all_cases
 from .cases.model import Model, Run, difference
@@ -92,7 +93,7 @@ class Examiner:
             warnings.simplefilter("error", PrecisionWarning)
             net = model.load(self._devices[switches], **mode.options)
             try:
-                cast(VulkanBackend, net.backend()).variants = dict([variant] if variant else [])
+                cast(VulkanBackend, net.backend()).variants = UNIFORM | dict([variant] if variant else [])
                 return model.run_on(net)
             finally:
                 net.clear()

@@ -12,6 +12,7 @@ from ...core.option import Option
 from ...core.tensor.spec import Array, Spec
 from ...gpu.plan.capabilities import Capabilities, DeviceClass
 from ...gpu.plan.planner import plan
+from ...gpu.plan.precision import UNIFORM
 from ...gpu.plan.target import Plan, Target
 from ..shared.recipe import FP32
 from .cases import Case, all_cases
@@ -108,7 +109,7 @@ def planned(model: Model, mode: Mode, real: Capabilities, variants: Mapping[str,
     option = Option()
     for name, value in mode.options.items():
         setattr(option, name, value)
-    target = Target(mode.capabilities(real), option, variants=variants or {})
+    target = Target(mode.capabilities(real), option, variants={**UNIFORM, **(variants or {})})
     return plan(graph, graph.schedule(known, wanted), known, wanted, target)
 
 
