@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
+from itertools import zip_longest
 from math import prod
 from typing import TypeVar
 
@@ -278,10 +279,10 @@ class MatMul(Operator):
         inner, columns = (b[0], ()) if len(b) == 1 else (b[-2], b[-1:])
         if a[-1] != inner:
             raise ShapeError(f"A has {a[-1]} columns, but B has {inner} rows")
-        try:
-            stack = np.broadcast_shapes(a[:-2], b[:-2])
-        except ValueError:
-            raise ShapeError(f"the leading axes {a[:-2]} and {b[:-2]} do not broadcast") from None
+        pairs = list(zip_longest(a[-3::-1], b[-3::-1], fillvalue=1))[::-1]
+        if any(1 not in pair and pair[0] != pair[1] for pair in pairs):
+            raise ShapeError(f"the leading axes {a[:-2]} and {b[:-2]} do not broadcast")
+        stack = map(max, pairs)
         return [(*stack, *a[-2:-1], *columns) or (1,)]
 
     def flops(self, shapes: Sequence[Shape]) -> int:
