@@ -1,5 +1,8 @@
 """Run ncnn models on any Vulkan GPU, and on numpy where there is none."""
 
+from . import _ctrl_c as _ctrl_c  # must come before anything slow
+
+# isort: split
 from typing import Any
 
 import lazy_loader
