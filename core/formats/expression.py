@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import ParamError, ShapeError
+from ..tensor.sizes import derived
 from ..tensor.spec import Spec
 
 MAX_DEPTH = 64
@@ -32,7 +33,7 @@ class Function(NamedTuple):
     on_floats: Callable[..., Any] | None  # None: it takes only ints
     on_ints: Callable[..., int] | None = None  # None: ints become floats first
 
-    def apply(self, arguments: Sequence[Number]) -> Number:
+    def apply(self, *arguments: Number) -> Number:
         if self.on_ints and all(isinstance(argument, int) for argument in arguments):
             return _checked_int(self.on_ints(*arguments))
         if self.on_floats is None:
@@ -50,7 +51,7 @@ class Size(NamedTuple):
     def of(self, specs: Sequence[Spec]) -> int:
         spec = specs[self.blob]
         axes = ("w", "hw", "chw", "cdhw")[len(spec.shape) - 1]
-        return int(dict(zip(axes, spec.shape, strict=True), n=spec.batch).get(self.axis, 1))
+        return derived(int, dict(zip(axes, spec.shape, strict=True), n=spec.batch).get(self.axis, 1))
 
 
 def _checked_int(value: int) -> int:
@@ -133,10 +134,10 @@ class Expression:
             with np.errstate(all="ignore"):
                 for term in reversed(self._terms):
                     if isinstance(term, Function):
-                        stack.append(term.apply([stack.pop() for _ in range(term.arity)]))
+                        stack.append(derived(term.apply, *[stack.pop() for _ in range(term.arity)]))
                     else:
                         stack.append(term.of(specs) if isinstance(term, Size) else term)
-            return [_checked_int(int(value)) for value in reversed(stack)]
+            return [_checked_int(derived(int, value)) for value in reversed(stack)]
         except (ArithmeticError, ValueError) as error:
             raise ShapeError(f"the expression {_quoted(self.text)} has no value: {error}") from None
 

@@ -14,6 +14,7 @@ from ...core.formats.params import param
 from ...core.operator import Operator, common_batch
 from ...core.option import Option
 from ...core.registry import register, register_as
+from ...core.tensor.sizes import derived
 from ...core.tensor.spec import Array, Shape, Spec
 
 CUBIC_SLOPE = -0.75
@@ -50,6 +51,12 @@ def take(x: Array, indexes: Array, axis: int) -> Array:
     order = sorted(range(x.ndim), key=lambda each: -abs(x.strides[each]))
     back = [order.index(each) for each in range(x.ndim)]
     return x.transpose(order).take(indexes, back[axis], mode="clip").transpose(back)
+
+
+def _scaled(size: int, scale: float) -> int:
+    """Multiply in float32, as ncnn does."""
+    product = float(np.float32(size)) * float(np.float32(scale))  # exact in float64
+    return int(np.float32(min(max(product, 0), 2**31)))
 
 
 class Resize(IntEnum):
@@ -94,8 +101,7 @@ class Interp(Operator):
         elif self.output_height and self.output_width:
             height, width = self.output_height, self.output_width
         else:
-            scaled = np.array([height, width], np.float32) * np.array([self.height_scale, self.width_scale], np.float32)
-            height, width = map(int, np.clip(scaled, 0, 2**31))
+            height, width = derived(_scaled, height, self.height_scale), derived(_scaled, width, self.width_scale)
         return height, width
 
     def infer(self, specs: Sequence[Spec]) -> list[Spec]:
@@ -104,7 +110,7 @@ class Interp(Operator):
             raise ShapeError("expected a blob of rank 3 or less")
         height, width = self.target_size(specs)
         shape = (source[0], width) if len(source) == 2 else (source[0], height, width)
-        if min(shape) < 1:
+        if any(size < 1 for size in shape):
             raise ShapeError(f"the output would have shape {shape}")
         if self.resize_type == Resize.NONE and len(source) > 1 and shape != source:
             raise ShapeError("resize_type (id 0) is missing, so the size cannot change")

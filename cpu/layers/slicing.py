@@ -9,6 +9,7 @@ from ...core.errors import ParamError, ShapeError
 from ...core.formats.expression import Expression
 from ...core.formats.params import ints, param
 from ...core.registry import register
+from ...core.tensor.sizes import smallest
 from ...core.tensor.spec import Array, Shape, Spec
 from ..kernels.windows import ALL, AXIS_NAMES, at_rank
 from .movement import UNSET, Movement, allocate, like_first, reshaped_like_first, resolve_axis
@@ -57,7 +58,7 @@ def _starts(starts: Sequence[int], axes: Sequence[int], shape: Shape) -> list[in
 
 def _ends(ends: Sequence[int], axes: Sequence[int], shape: Shape) -> list[int]:
     pairs = zip(_by_axis(ends, axes, len(shape)), shape, strict=True)
-    return [size if end == UNSET else min(end, size) if end > 0 else size + end for end, size in pairs]
+    return [size if end == UNSET else smallest(end, size) if end > 0 else size + end for end, size in pairs]
 
 
 def _require_one_type(specs: Sequence[Spec]) -> None:
@@ -78,7 +79,7 @@ class Concat(Movement):
         if not shapes:
             raise ShapeError("all its inputs are empty")
         first, axis = shapes[0], resolve_axis(self.axis, len(shapes[0]))
-        if len({(shape[:axis], shape[axis + 1 :]) for shape in shapes}) > 1:
+        if any((shape[:axis], shape[axis + 1 :]) != (first[:axis], first[axis + 1 :]) for shape in shapes):
             raise ShapeError(f"the inputs must have the same shape but for axis {axis}")
         return [(*first[:axis], sum(shape[axis] for shape in shapes), *first[axis + 1 :])]
 
@@ -187,7 +188,7 @@ class Crop(Offset):
             sizes = [end - start for start, end in zip(offsets, _ends(ends, axes, shape), strict=True)]
         else:
             sizes = [
-                length - offset - margin if size == UNSET else min(size, length - offset - margin)
+                length - offset - margin if size == UNSET else smallest(size, length - offset - margin)
                 for length, offset, margin, size in zip(
                     shape, offsets, self._named("{}offset2", rank), self._named("out{}", rank), strict=True
                 )
