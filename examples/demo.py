@@ -32,7 +32,7 @@ def timed(net: vkncnn.Net, image: NDArray[np.float32]) -> tuple[NDArray[np.float
 
 def main() -> None:
     param = cached_model()
-    labels = param.with_name("labels.txt").read_text().splitlines()
+    labels = param.with_name("labels.txt").read_text(encoding="utf-8").splitlines()
     image = prepared(Image.fromarray(skimage.data.chelsea()))
 
     net = vkncnn.Net()

@@ -72,7 +72,9 @@ class Writer:
         self.layer("Softmax", "prob", [blob], "0=0 1=1")
 
     def save(self, param: Path) -> None:
-        param.write_text("\n".join([str(PARAM_MAGIC), f"{len(self.lines)} {self.blob_count}", *self.lines, ""]))
+        param.write_text(
+            "\n".join([str(PARAM_MAGIC), f"{len(self.lines)} {self.blob_count}", *self.lines, ""]), encoding="utf-8"
+        )
         param.with_suffix(".bin").write_bytes(b"".join(self.blocks))
 
 
@@ -81,7 +83,7 @@ def cached_model() -> Path:
     folder = user_cache_path("vkncnn-demo") / "resnet-50"
     if not folder.exists():
         print(f"Fetching {REPOSITORY} and writing it to {folder}")
-        config = json.loads(Path(hf_hub_download(REPOSITORY, "config.json")).read_text())
+        config = json.loads(Path(hf_hub_download(REPOSITORY, "config.json")).read_bytes())
         writer = Writer(load_file(hf_hub_download(REPOSITORY, "model.safetensors")))
         writer.resnet(config["depths"])
         labels = [config["id2label"][str(index)] for index in range(len(config["id2label"]))]
@@ -90,6 +92,6 @@ def cached_model() -> Path:
         folder.parent.mkdir(parents=True, exist_ok=True)
         draft = Path(tempfile.mkdtemp(dir=folder.parent))
         writer.save(draft / "model.param")
-        (draft / "labels.txt").write_text("\n".join(labels) + "\n")
+        (draft / "labels.txt").write_text("\n".join(labels) + "\n", encoding="utf-8")
         draft.rename(folder)
     return folder / "model.param"

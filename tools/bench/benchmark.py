@@ -63,7 +63,7 @@ class Benchmark:
     def measure(self, engine: str) -> Measurement:
         with TemporaryDirectory(prefix="vkncnn-") as name:
             folder = Path(name)
-            (folder / stopwatch.REQUEST).write_text(json.dumps(self._request()))
+            (folder / stopwatch.REQUEST).write_text(json.dumps(self._request()), encoding="utf-8")
             write_arrays(folder / stopwatch.INPUTS, {str(blob): array for blob, array in self.inputs.items()})
             done = subprocess.run(
                 [sys.executable, *ENGINES[engine], folder],
@@ -78,7 +78,7 @@ class Benchmark:
                 raise Error(f"{engine} failed on {self.recipe.param}: {said}")
             for line in done.stdout.splitlines() if engine == "vkncnn" else ():
                 warn(line, UserWarning)
-            answer = json.loads((folder / stopwatch.ANSWER).read_text())
+            answer = json.loads((folder / stopwatch.ANSWER).read_bytes())
             return Measurement(**answer, outputs=read_arrays(folder / stopwatch.OUTPUTS) if self.compared else {})
 
     def _request(self) -> dict[str, Any]:
