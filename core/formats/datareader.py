@@ -2,6 +2,7 @@
 
 import mmap
 import os
+import sys
 from typing import Annotated, Any
 
 import numpy as np
@@ -123,7 +124,7 @@ def release_pages(array: Array) -> None:
     owner: Any = array
     while isinstance(owner, np.ndarray | memoryview):
         owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
-    if not isinstance(owner, mmap.mmap) or not hasattr(mmap, "MADV_DONTNEED") or not array.size:
+    if sys.platform == "win32" or not isinstance(owner, mmap.mmap) or not array.size:
         return
     start = array.ctypes.data - np.frombuffer(owner, np.uint8).ctypes.data
     slack = start % mmap.PAGESIZE

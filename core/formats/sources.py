@@ -5,6 +5,7 @@ import io
 import mmap
 import os
 import stat
+import sys
 import time
 import weakref
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ from . import foreign
 from .datareader import DataReader, DataReaderFromMemory, DataReaderFromStdio, is_buffer
 
 MAP_ABOVE_BYTES = 32 << 20
+# Windows lets nobody replace or delete a mapped file, so a loaded Net would lock its model there.
+MAPS_FILES = sys.platform != "win32"
 # A file system stamps writes with a coarse clock. Within one tick, a second write would go unnoticed.
 STAMP_TICK_NS = 20_000_000
 LONGEST_PATH = 4096
@@ -111,7 +114,7 @@ def _path_if_it_is_one(source: Any) -> Any:
 def _weight_file(file: IO[bytes], name: str) -> WeightSource:
     status = os.fstat(file.fileno())
     limits.require_within(status.st_size, limits.WEIGHT_FILE_BYTES, f"bytes in {name}")
-    if status.st_size > MAP_ABOVE_BYTES and stat.S_ISREG(status.st_mode):
+    if MAPS_FILES and status.st_size > MAP_ABOVE_BYTES and stat.S_ISREG(status.st_mode):
         with contextlib.suppress(OSError):  # some file systems cannot map, and are read instead
             mapped = MappedFile(file, name)
             return WeightSource(name, DataReaderFromMemory(mapped.memory), _peek(file), mapped)

@@ -148,7 +148,7 @@ def test_only_a_large_file_is_mapped(size, mapped, tmp_path):
     with sources.open_weights(tmp_path / "model.bin") as source:
         block = vkncnn.ModelBinFromDataReader(source.reader).floats(5000)
     release_pages(block)
-    assert (is_mapped(block), block[0]) == (mapped, 7)
+    assert (is_mapped(block), block[0]) == (mapped and sources.MAPS_FILES, 7)
 
 
 @pytest.fixture
@@ -157,6 +157,7 @@ def mapped(tmp_path, monkeypatch):
     return vkncnn.load(write_model(tmp_path), device="cpu"), tmp_path / "model.bin"
 
 
+@pytest.mark.skipif(not sources.MAPS_FILES, reason="files are not mapped on this system")
 @pytest.mark.parametrize("content", [b"", bytes(len(DENSE_WEIGHTS))], ids=["truncated", "rewritten"])
 def test_a_mapped_file_that_changed_is_never_touched(mapped, content):
     net, path = mapped
