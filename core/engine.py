@@ -4,10 +4,7 @@ import os
 import threading
 import weakref
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from .backend import BACKENDS, Backend, DeviceName, Job, Result, Value
 from .errors import DeviceError, FallbackWarning, OutOfMemoryError, UsageError, warn
@@ -63,7 +60,7 @@ class Engine:
         self.check_weights()
         name, backend = self.backend(job.option)
         if name == "cpu":
-            job = self._for_numpy(job)
+            self._check_for_numpy(job)
         try:
             result = backend.run(job)
         except OutOfMemoryError:
@@ -85,16 +82,10 @@ class Engine:
             pictures = self._pictures = self._pictures or PictureConverter(self.device)
         return pictures.convert(picture, option)
 
-    def _for_numpy(self, job: Job) -> Job:
+    def _check_for_numpy(self, job: Job) -> None:
         if job.on_device:
             why = self._why_no_vulkan if job.option.use_vulkan_compute else "use_vulkan_compute is off"
             raise DeviceError(f"a blob cannot be extracted on the device: {why}")
-        if all(isinstance(value, np.ndarray) for value in job.known.values()):
-            return job
-        known = {
-            blob: value if isinstance(value, np.ndarray) else value.download() for blob, value in job.known.items()
-        }
-        return replace(job, known=known)
 
     def estimate_memory(self, known: Mapping[int, Spec], wanted: frozenset[int], option: Option) -> int:
         self.check_weights()

@@ -14,6 +14,8 @@ from .option import Option, snapshot
 from .picture_input import refuse_pil_image, settled
 from .scheduler import Opening, Request, Schedule
 from .tensor.allocator import Allocator
+from .tensor.cache import EMPTY_CACHE, KVCache
+from .tensor.cache_mat import CacheMat
 from .tensor.mat import Mat
 from .tensor.picture import Picture
 from .tensor.spec import Array
@@ -32,8 +34,8 @@ class Extractor:
         self._engine = engine
         self._option = snapshot(option)
         self._owner = owner  # a Net that nobody else holds would clear itself
-        self._fed: set[int] = set()
-        self._values: dict[int, Value] = {}
+        self._fed = set(engine.graph.cache_inputs)
+        self._values: dict[int, Value] = dict.fromkeys(self._fed, EMPTY_CACHE)
         self._placements: dict[int, Placement] = {}
         self._asked: set[Request] = set()
 
@@ -49,8 +51,8 @@ class Extractor:
     def clear(self) -> None:
         """Forget every blob. `placement` still tells of the layers that ran."""
         self._end_round()
-        self._fed.clear()
-        self._values.clear()
+        self._fed = set(self._engine.graph.cache_inputs)
+        self._values = dict.fromkeys(self._fed, EMPTY_CACHE)
 
     def set_light_mode(self, enable: bool) -> None:
         self._option.lightmode = enable
@@ -117,8 +119,10 @@ class Extractor:
         blob = self._engine.graph.find_blob(blob_name)
         if on_device or hasattr(feat, "download"):
             result: Any = self._get(Request(blob, on_device=True))
+        elif isinstance(value := self._get(Request(blob)), KVCache):
+            result = CacheMat.of(value, self._option.blob_allocator)
         else:
-            result = Mat._of_value(self._array(blob, keep_type=bool(type)), self._option.blob_allocator)
+            result = Mat._of_value(_as_array(value, keep_type=bool(type)), self._option.blob_allocator)
         if feat is None:
             return 0, result
         feat._become(result)
@@ -133,15 +137,13 @@ class Extractor:
         self._expected = requests
 
     def _array(self, blob: int, keep_type: bool = False) -> Array:
-        value = self._get(Request(blob))
-        array = value if isinstance(value, np.ndarray) else value.download()
-        return array.astype(np.float32) if array.dtype == np.int8 and not keep_type else array
+        return _as_array(self._get(Request(blob)), keep_type)
 
     def _get(self, request: Request) -> Value:
         if self._opening is None:
             self._opening = (frozenset(self._fed), request)
         value = self._values.get(request.blob)
-        if value is None or (request.on_device and isinstance(value, np.ndarray)):
+        if value is None or (request.on_device and isinstance(value, np.ndarray | KVCache)):
             self._compute(request, self._expected or self._engine.scheduler.predicted_requests(self._opening))
         self._asked.add(request)
         self._engine.check_weights()  # the value may be a view of them
@@ -183,3 +185,8 @@ class Extractor:
             if self._asked:
                 self._engine.scheduler.remember(self._opening, frozenset(self._asked))
             self._opening, self._asked = None, set()
+
+
+def _as_array(value: Value, keep_type: bool) -> Array:
+    array = value if isinstance(value, np.ndarray) else value.download()
+    return array.astype(np.float32) if array.dtype == np.int8 and not keep_type else array

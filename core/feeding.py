@@ -10,6 +10,7 @@ from .errors import UsageError
 from .graph import Graph
 from .layer import Layer
 from .operator import Operator
+from .tensor.cache_mat import CacheMat
 from .tensor.mat import Mat
 from .tensor.spec import FLOAT32, Array
 
@@ -18,6 +19,8 @@ INTEGER_READERS = {"Embed", "Dequantize", "Requantize"}
 
 def as_value(graph: Graph, blob: int, given: Any) -> Value:
     """Return a device's blob as it is, and anything else as an array of a type that the blob's readers take."""
+    if isinstance(given, CacheMat) and (cache := given.unread):
+        return cache
     if hasattr(given, "download"):
         return given
     array = (given if isinstance(given, Mat) else Mat(graph.numbers_for(blob, given)))._value()

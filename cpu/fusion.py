@@ -2,7 +2,7 @@
 
 A convolution absorbs a constant Padding before it, folds BatchNorm, Scale and Bias into its weights, and runs the
 elementwise layers that follow on each band of its result. So does a chain of elementwise layers without one.
-A Concat writes its parts straight to where a ShuffleChannel would put them.
+A Concat writes its parts straight to where a ShuffleChannel would put them. SDPA reads repeated heads unmerged.
 """
 
 from collections import Counter
@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.backend import Value
 from ..core.graph import Graph
 from ..core.layer import Layer
 from ..core.option import Option
@@ -23,12 +24,14 @@ from .kernels.correlation import Band
 from .kernels.threads import FLOPS_A_PASS, band_count, even_slices, in_parallel, threads_for
 from .kernels.windows import Pads, channels_first, channels_last
 from .layers.affine import ChannelAffine
+from .layers.attention import Attention, merges_heads_for
 from .layers.convolution import ConvolutionND
 from .layers.elementwise import Elementwise, Pointwise
 from .layers.movement import allocate, resolve_axis
 from .layers.padding import Border, Padding
 from .layers.plumbing import Split
 from .layers.rearranging import ShuffleChannel
+from .layers.reshaping import Reshape
 from .layers.slicing import Concat
 
 MAX_REWRITTEN = 1024
@@ -42,7 +45,8 @@ class Step(NamedTuple):
     layers: tuple[int, ...]
     bottoms: tuple[int, ...]
     tops: tuple[int, ...]
-    run: Callable[[Sequence[Array], Option], list[Array]]
+    run: Callable[[Sequence[Array], Option], Sequence[Value]]
+    takes_caches: bool = False  # its inputs may be KVCaches
 
 
 class Follower(NamedTuple):
@@ -103,6 +107,7 @@ class Fuser:
 
     def __init__(self, graph: Graph) -> None:
         self._layers = graph.layers
+        self._readers = graph.readers
         self._rewritten = lru_cache(MAX_REWRITTEN)(partial(_rewritten, graph.layers))
 
     def steps(
@@ -116,6 +121,8 @@ class Fuser:
             sources = tuple(origins.get(blob, blob) for blob in layers[index].bottoms)
             if type(layers[index]) is Split and len(sources) == 1:
                 origins |= {top: sources[0] for top in layers[index].tops if top not in known}
+            elif self._only_merges_heads(layers[index], specs, known, wanted):
+                origins[layers[index].tops[0]] = sources[0]
             else:
                 bottoms[index] = sources
         uses = Counter(blob for sources in bottoms.values() for blob in sources)
@@ -137,6 +144,16 @@ class Fuser:
                     open_chains[layer.tops[0]] = [*chain, index]
             chains[index] = [*chain, index]
         return [self._step(chain, bottoms, specs) for chain in chains.values()], origins
+
+    def _only_merges_heads(
+        self, layer: Layer, specs: Mapping[int, Spec], known: Collection[int], wanted: Collection[int]
+    ) -> bool:
+        if type(layer) is not Reshape or not all(blob in specs for blob in (*layer.bottoms, *layer.tops)):
+            return False
+        top, readers = layer.tops[0], [self._layers[index] for index in self._readers[layer.tops[0]]]
+        if top in known or top in wanted or len(readers) != 1 or not all(blob in specs for blob in readers[0].bottoms):
+            return False
+        return merges_heads_for(layer, specs[layer.bottoms[0]].shape, specs[top].shape, readers[0])
 
     def _joins(self, chain: Sequence[int], layer: Layer, blobs: Sequence[int], known: Mapping[int, Spec]) -> bool:
         members, specs = [self._layers[index] for index in chain], [known[blob] for blob in blobs]
@@ -165,6 +182,8 @@ class Fuser:
             if len(chain) > 1 or (spec and spec.dtype == FLOAT32 and typical(prod(spec.batched)) > BLOCK_VALUES):
                 pointwise = [member for member in members if isinstance(member, Pointwise)]
                 return Step(tuple(chain), tuple(inputs), tops, partial(run_pointwise, pointwise))
+        if isinstance(first, Attention) and is_built_in(first):
+            return Step(tuple(chain), tuple(inputs), tops, first.step, takes_caches=True)
         if len(chain) == 1:
             return Step(tuple(chain), tuple(inputs), tops, first.run)
         if isinstance(first, Concat):

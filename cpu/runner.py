@@ -3,19 +3,22 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.backend import Job, Placement, Result
+from ..core.backend import Job, Placement, Result, Value
 from ..core.errors import OutOfMemoryError
 from ..core.graph import Graph, describe
 from ..core.option import Option, narrowed
 from ..core.plans import NO_ROOM, PlanCache, kinds_of, plan_for_one_size, plan_for_range, sizes_of
+from ..core.tensor.cache import KVCache
 from ..core.tensor.spec import Array, Spec
 from .fusion import Fuser, Step
-from .kernels.dense import Dense
+from .kernels.blocks import BlockWeights
+from .kernels.dense import BlockDense, Dense
 from .kernels.threads import BAND_VALUES, allow_threads, running
+from .layers.attention import on_host, spec_of
 
 MAX_PLANS = 32
 # The largest block whose release still teaches glibc to keep freed memory.
@@ -74,9 +77,9 @@ class NumpyBackend:
 
     def run(self, job: Job) -> Result:
         prime_heap()
-        values = {blob: x if isinstance(x, np.ndarray) else x.download() for blob, x in job.known.items()}
+        values = {blob: x if isinstance(x, np.ndarray | KVCache) else x.download() for blob, x in job.known.items()}
         with running(job.option):
-            plan = self._plan({blob: Spec.of(values[blob]) for blob in sorted(values)}, job.layers, job.wanted)
+            plan = self._plan({blob: spec_of(values[blob]) for blob in sorted(values)}, job.layers, job.wanted)
             for step, expiring in zip(plan.steps, plan.expiring, strict=True):
                 outputs = self._run_step(step, [values[blob] for blob in step.bottoms], plan, job.option)
                 for blob, output in zip(step.tops, outputs, strict=True):
@@ -117,21 +120,23 @@ class NumpyBackend:
             plans.remove(*oldest)
         return ranged.plan
 
-    def _run_step(self, step: Step, inputs: Sequence[Array], plan: Plan, option: Option) -> list[Array]:
+    def _run_step(self, step: Step, inputs: Sequence[Any], plan: Plan, option: Option) -> Sequence[Any]:
         index = step.layers[0]
         layer = self._graph.layers[index]
         if index in plan.unchecked:
-            self._graph.infer(index, [Spec.of(value) for value in inputs])
+            self._graph.infer(index, [spec_of(value) for value in inputs])
         option = narrowed(option, layer.featmask)
         allow_threads(option.num_threads)
         try:
-            return step.run(inputs, option)
+            return step.run(inputs if step.takes_caches else list(map(on_host, inputs)), option)
         except MemoryError as error:
             raise OutOfMemoryError(f"{describe(layer)} ran out of memory: {error}") from None
 
 
-def _unshared(value: Array, job: Job) -> Array:
+def _unshared(value: Value, job: Job) -> Value:
     """Copy a result that is a view of an input or of weights, which are read-only."""
+    if not isinstance(value, np.ndarray):
+        return value
     inputs = (known for known in job.known.values() if isinstance(known, np.ndarray))
     shared = not value.flags.writeable or any(np.may_share_memory(value, known) for known in inputs)
     return value.copy("K") if shared else value
@@ -142,7 +147,9 @@ def _arrays(attributes: Iterable[object]) -> Iterator[Array]:
     for attribute in attributes:
         if isinstance(attribute, np.ndarray):
             yield attribute
-        elif isinstance(attribute, Dense):
-            yield attribute.weight
+        elif isinstance(attribute, Dense | BlockDense):
+            yield from _arrays([attribute.weight])
+        elif isinstance(attribute, BlockWeights):  # counted by their bytes, as they stay packed
+            yield from (attribute.packed.ravel()[::4], attribute.scales)
         elif isinstance(attribute, list | tuple):
             yield from _arrays(attribute)

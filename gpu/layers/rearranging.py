@@ -11,6 +11,7 @@ from ...cpu.layers.movement import Rearrangement, like_first
 from ...cpu.layers.rearranging import Diag, Flip, Permute, PixelShuffle, Reorg, ShuffleChannel, Tile, YoloV5Focus
 from ...cpu.layers.reshaping import ExpandDims, Flatten, Reshape, Reshaping, Squeeze
 from ..kernels.channels import CHANNELS, JOIN, halves, interleaved, joined
+from ..kernels.repeated_heads import merged_repeats
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
@@ -85,7 +86,7 @@ def reshape(builder: Builder, layer: Reshaping, inputs: Sequence[Value], shapes:
         before, after = layer.batch_positions([Spec(value.shape[1:], value.shape[0]) for value in inputs])
         x = builder.reshape(_moved(builder, x, 0, before), (*sample[:after], batch, *sample[after:]))
         return _moved(builder, x, after, 0)
-    x = builder.reshape(x, (x.shape[0], *sample))
+    x = merged_repeats(builder, x, (x.shape[0], *sample)) or builder.reshape(x, (x.shape[0], *sample))
     return x if x.shape[0] == batch else views.broadcast(builder.view(x), shapes[0])
 
 

@@ -78,8 +78,9 @@ class _Planner:
                 except Unsupported as refusal:
                     if refusal.layer not in (None, index):
                         raise
+                    if len(self.builder.caches) > cache_count:  # its dispatches bind memory that no run would lend
+                        raise Unsupported(str(refusal), index) from None
                     refused[index] = str(refusal)
-                    del self.builder.caches[cache_count:]
                 else:
                     done.append(index)
                     continue

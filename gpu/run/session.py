@@ -15,6 +15,7 @@ from ...core.errors import UsageError
 from ...core.graph import Graph
 from ...core.option import Option
 from ...core.plans import kinds_of, sizes_of
+from ...core.tensor.cache import KVCache
 from ...core.tensor.sizes import actual
 from ...core.tensor.spec import Array, Spec
 from ...core.tensor.trace import Actuals
@@ -33,6 +34,7 @@ from ..plan.target import Plan, Target
 from .estimate import device_bytes, plan_stages
 from .executable import Executable, Outcome, Resources
 from .fallbacks import Fallbacks
+from .kv_cache import CachePool, buffer_of
 from .layer_state import LayerState, LayerWatcher
 from .plan_text import plan_text
 from .recovery import RECOVERABLE, Recovery, sessions
@@ -49,6 +51,7 @@ _switches_of = attrgetter(*(each.name for each in fields(Option) if each.name.st
 _OWNED_KINDS = {
     "blob_vkallocator": (VkAllocator, "blob_allocator"),
     "workspace_vkallocator": (VkAllocator, "blob_allocator"),
+    "kvcache_vkallocator": (VkAllocator, "blob_allocator"),
     "staging_vkallocator": (VkStagingAllocator, "staging_allocator"),
     "pipeline_cache": (PipelineCache, "pipeline_cache"),
 }
@@ -101,6 +104,7 @@ class VulkanBackend:
         self._tuned = load_tuning(self.device.capabilities)
         self._numpy = NumpyBackend(graph)
         self._weights: WeightStore | None = None
+        self._caches = CachePool()
         sessions.add(self)
 
     def run(self, job: Job, timings: list[Timing] | None = None) -> Result:
@@ -231,14 +235,26 @@ class VulkanBackend:
             for blob in key.on_device.intersection(program.outputs)
         }
         targets = {blob: mat.span for blob, mat in mats.items()}
-        outcome = executable.run(Arguments(inputs, targets, actuals, run.layer_state.uniforms))
-        outputs: dict[int, Value] = {**mats}
+        caches = self._extend_caches(context, run, stage.plan, actuals) if program.caches else {}
+        lent = tuple([buffer_of(cache).span for cache in caches.values()])
+        outcome = executable.run(Arguments(inputs, targets, actuals, run.layer_state.uniforms, lent))
+        outputs: dict[int, Value] = {**caches, **mats}
         for blob, array in outcome.outputs.items():
             if array.dtype != specs[blob].dtype:
                 with np.errstate(invalid="ignore"):
                     array = array.astype(specs[blob].dtype)
             outputs[blob] = array
         return outputs, outcome
+
+    def _extend_caches(self, context: Context, run: _Run, plan: Plan, actuals: Actuals) -> dict[int, KVCache]:
+        """Return the KV caches that a run of the plan completes, by their blobs."""
+        option, caches = run.job.option, plan.program.caches
+        requests = [
+            (run.values[each.past], _actual_spec(plan.specs[each.present], actuals), each.layout) for each in caches
+        ]
+        allocator = self._own(option, "kvcache_vkallocator" if option.kvcache_vkallocator else "blob_vkallocator")
+        extended = self._caches.extended(context, allocator, requests, option.kvcache_max_seqlen_hint)
+        return {each.present: cache for each, cache in zip(caches, extended, strict=True)}
 
     def _finish(self, run: _Run) -> Result:
         values = {blob: run.values[blob] for blob in run.job.wanted}
@@ -314,3 +330,4 @@ class VulkanBackend:
             with self.lock:
                 self.stages.discard(lambda key: True)
                 self._weights = None
+                self._caches.clear()
