@@ -1,6 +1,7 @@
 """Plans are recorded once, cached, and share their weights and pipelines."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from small_nets import (
 )
 
 import vkncnn
+from vkncnn.core.formats import sources
 from vkncnn.core.tensor.spec import Spec
 from vkncnn.gpu.device import testing, transfer
 from vkncnn.gpu.run import stages
@@ -147,6 +149,30 @@ def test_the_profile_has_every_dispatch_and_a_trace(tmp_path):
     events = [event for event in json.loads((tmp_path / "trace.json").read_text())["traceEvents"] if event["ph"] == "X"]
     assert len(events) == len(profile.dispatches)
     assert np.isclose(events[-1]["ts"] + events[-1]["dur"], profile.seconds * 1e6)
+
+
+def test_profile_never_touches_a_mapped_file_that_changed(tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "MAP_ABOVE_BYTES", 0)
+    model = weighted()
+    (tmp_path / "model.param").write_text(model.param)
+    (tmp_path / "model.bin").write_bytes(model.bin)
+    net = vkncnn.load(tmp_path / "model.param", device="vulkan")
+    (tmp_path / "model.bin").write_bytes(bytes(len(model.bin) - 4))
+    with pytest.raises(vkncnn.FormatError, match=r"model\.bin has changed"):
+        vkncnn.profile(net, sample_of(model))
+
+
+def test_a_plan_is_written_out_on_request(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with testing.switched(plans=True, kernels=True):
+        net = on_vulkan(weighted())
+        for width in (11, 14):
+            net(noise((8, 9, width)))
+    fixed, ranged = sorted((path.read_text() for path in tmp_path.glob("*/plan-*.txt")), key=lambda text: "*" in text)
+    assert "(1, 8, 9, 11)" in fixed and "*" not in fixed
+    assert "rows=126*" in ranged and "groups at most" in ranged and "layer 'layer3'" in ranged
+    kernels = re.findall(r"\S+\.comp", ranged)
+    assert kernels and all((tmp_path / "vkncnn-debug" / name).exists() for name in kernels)
 
 
 def test_a_net_on_numpy_cannot_be_profiled():

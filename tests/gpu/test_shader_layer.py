@@ -76,3 +76,27 @@ def test_the_example():
     around = padded[:, :-2, 1:-1] + padded[:, 2:, 1:-1] + padded[:, 1:-1, :-2] + padded[:, 1:-1, 2:]
     np.testing.assert_allclose(got, np.clip(3 * image - around / 2, 0, 1), atol=1e-6)
     assert {step.device for step in placements if step.type != "Input"} == {"vulkan"}
+
+
+class Gain(vkncnn.ShaderLayer):
+    glsl = "float compute(int c, int d, int y, int x) { return gain * input0(c, d, y, x); }"
+    gain = 2.5
+
+    def uniforms(self):
+        return {"gain": self.gain}
+
+
+def test_uniforms_are_read_at_every_run_and_need_no_new_plan():
+    net = vkncnn.Net()
+    net.opt.use_vulkan_compute = True
+    net.register_custom_layer("Gain", Gain)
+    net.load_param_mem("7767517\n3 3\nInput a 0 1 a\nGain first 1 1 a b\nGain second 1 1 b c\n")
+    ones = np.ones(2, np.float32)
+    assert net(ones).tolist() == [6.25] * 2
+    net.layers()[1].gain = 10.0
+    assert net(ones).tolist() == [25] * 2
+    assert len(net.backend().stages) == 1
+    net.layers()[2].gain = 3  # an int in GLSL too
+    for size in (2, 3, 5, 2):
+        net.layers()[1].gain = float(size)
+        assert net(np.ones(size, np.float32)).tolist() == [3 * size] * size
