@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ...core.errors import UsageError
-from ..device.disk_cache import cache_folder, write_atomically
+from ..device.disk_cache import cache_folder, read_trusted, write_atomically
 from ..plan.capabilities import Capabilities
 
 logger = logging.getLogger(__name__)
@@ -20,7 +20,7 @@ def load_tuning(capabilities: Capabilities) -> dict[str, str]:
     """Return the variant of each problem. The planner ignores one that it does not know."""
     path = tuning_path(capabilities)
     try:
-        stored = json.loads(path.read_bytes())
+        stored = json.loads(read_trusted(path))
     except FileNotFoundError:
         return {}
     except (OSError, ValueError, RecursionError) as error:
