@@ -107,7 +107,10 @@ class PictureConverter:
         """Return the picture's numbers, which stay on the device."""
         known = {blob: operand[np.newaxis] for blob, operand in enumerate(picture.operands())}
         result = frozenset([len(known)])
-        return self._backend.run(Job(known, (0,), result, narrowed(option, FP32_ONLY), result)).values[len(known)]
+        job = Job(known, (0,), result, narrowed(option, FP32_ONLY), result)
+        numbers: Any = self._backend.run(job).values[len(known)]
+        numbers._recompute = picture.download
+        return numbers
 
     def close(self) -> None:
         self._backend.close()

@@ -18,16 +18,21 @@ GREY_MODES = ("1", "L", "LA", "La")
 
 def as_array(source: Any) -> Array:
     """Return an array over the source's memory. A tensor on another device is copied, if its library offers that."""
-    if isinstance(source, np.ndarray) or not hasattr(source, "__dlpack__"):
-        return np.asarray(memoryview(source) if isinstance(source, bytes) else source)
+    offers_dlpack = hasattr(source, "__dlpack__")
+    if not offers_dlpack or hasattr(source, "__array__"):
+        try:
+            return np.asarray(memoryview(source) if isinstance(source, bytes) else source)
+        except (RuntimeError, TypeError):  # which is what a tensor on a GPU raises
+            if not offers_dlpack:
+                raise
     try:
-        if source.__dlpack_device__()[0] == DLPACK_CPU:
-            return np.from_dlpack(source)
-        return np.from_dlpack(source, device="cpu")
-    except (AttributeError, BufferError, RuntimeError, TypeError, ValueError) as error:
-        if hasattr(source, "__array__"):  # DLPack has no read-only arrays before 1.0, and numpy no bfloat16
-            return np.asarray(source)
+        return np.from_dlpack(source) if _is_on_host(source) else np.from_dlpack(source, device="cpu")
+    except (BufferError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"DLPack does not give it to numpy; copy it to the host as float32 ({error})") from None
+
+
+def _is_on_host(tensor: Any) -> bool:
+    return not hasattr(tensor, "__dlpack_device__") or tensor.__dlpack_device__()[0] == DLPACK_CPU
 
 
 def to_dlpack(array: Array, **request: Any) -> Any:

@@ -152,9 +152,10 @@ def test_tiles_shrink_when_memory_runs_out(load, monkeypatch):
     assert upscale.tile > 90
     assert_rounds_to(upscale(pixels), expected)
     assert upscale.tile < 32
-    room = 0
+    room, tile = 0, upscale.tile
     with pytest.raises(vkncnn.OutOfMemoryError):
         upscale(pixels)
+    assert upscale.tile == tile
 
 
 def test_what_bytes_would_hide_is_reported(load):
@@ -184,17 +185,14 @@ def test_a_pickle_needs_no_files(tmp_path):
     np.testing.assert_array_equal(pickle.loads(stored)(sloped(9, 20)), expected)
 
 
-def test_custom_layers_are_passed_on(tmp_path):
-    class Invert(vkncnn.Layer):
-        def infer(self, specs):
-            return list(specs)
+def test_a_custom_layer_is_measured_by_running_it(tmp_path):
+    def enlarged(x):
+        return (1 - x).repeat(3, axis=1).repeat(3, axis=2)
 
-        def run(self, values, opt):
-            return [1 - values[0]]
-
-    path = write_model(tmp_path / "m.param", "Input data 0 1 data\nInvert i 1 1 data output", weights=False)
-    pixels = sloped(9, 20)
-    np.testing.assert_array_equal(Upscaler(path, device="cpu", layers={"Invert": Invert})(pixels), 255 - pixels)
+    path = write_model(tmp_path / "m.param", "Input data 0 1 data\nEnlarge e 1 1 data output", weights=False)
+    pixels, upscale = sloped(9, 40), Upscaler(path, device="cpu", tile=8, layers={"Enlarge": enlarged})
+    with pytest.warns(vkncnn.ModelWarning, match="how far layer 'e'"):
+        np.testing.assert_array_equal(upscale(pixels), (255 - pixels).repeat(3, axis=0).repeat(3, axis=1))
 
 
 @pytest.mark.parametrize(
@@ -228,5 +226,10 @@ def test_wrong_models_and_pictures_are_named(load):
     ]:
         with pytest.raises(vkncnn.UsageError, match=cause):
             upscale(picture)
+    with pytest.raises(vkncnn.UsageError, match="is one"):
+        upscale.map(sloped(9, 9))
+    upscale.close()
+    with pytest.raises(vkncnn.UsageError, match="Upscaler was closed"):
+        upscale(sloped(9, 9))
     with pytest.raises(vkncnn.LimitError):
         Upscaler.of_net(load(UPSCALER), scale=1e6)(sloped(9, 9))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.arguments import checked_methods
-from ...core.errors import ModelWarning, ShapeError, UsageError, warn
+from ...core.errors import Error, ModelWarning, OutOfMemoryError, ShapeError, UsageError, warn
 from ...core.graph import Graph
 from ...core.inference import describe
 from ...core.tensor.conversion import USUAL_ORDERS
@@ -67,6 +67,8 @@ class Cutter:
         self._seam_cause = ""
         if geometry.whole_picture:
             self._seam_cause = f"{describe(geometry.whole_picture[0])} looks at the whole picture"
+        elif overlap is None and geometry.opaque:
+            self._seam_cause = f"it is not known how far {describe(geometry.opaque[0])} can see"
         elif overlap is None and self.overlap < geometry.reach:
             self._seam_cause = f"they overlap by {self.overlap} pixels, and the model can see {geometry.reach}"
 
@@ -89,8 +91,11 @@ class Cutter:
     def output_length(self, size: int) -> int:
         return math.ceil(size * self.geometry.scale)
 
-    def largest_tile(self, estimate: Callable[[Shape], int], memory: int) -> int:
-        """Return the largest tile whose blobs fit. `estimate` gives the bytes of a run on an input of some shape."""
+    def largest_tile(self, estimate: Callable[[Shape], int], memory: int, extra: float = 0) -> int:
+        """Return the largest tile whose blobs fit, with `extra` bytes for each pixel of the input.
+
+        `estimate` gives the bytes of a run on an input of some shape, as far as the first custom layer.
+        """
 
         def side(tile: int) -> int:
             return self.geometry.fitted(tile + 2 * self.overlap)
@@ -98,7 +103,9 @@ class Cutter:
         small = side(TRIAL_TILE)
         large = self.geometry.fitted(2 * small)
         least, most = (estimate((self.geometry.channels, each, each)) for each in (small, large))
-        bytes_a_pixel = (most - least) / (large**2 - small**2)
+        bytes_a_pixel = extra + (most - least) / (large**2 - small**2)
+        if self.geometry.opaque:  # its input, a copy and its output, in fp32
+            bytes_a_pixel += 3 * 4 * self.geometry.widest_blob()
         return max((tile for tile in TILE_SIZES if side(tile) ** 2 * bytes_a_pixel <= memory), default=SMALLEST_TILE)
 
     def warn_of_seams(self) -> None:
@@ -110,7 +117,7 @@ def smaller_tile(tile: int, size: Shape, error: MemoryError) -> int:
     """Return the tile to try after a picture of this size ran out of memory, or raise the error if none is left."""
     used = min(tile, max(size))
     if used <= SMALLEST_TILE:
-        raise error
+        raise error if isinstance(error, Error) else OutOfMemoryError(f"the host ran out of memory: {error}")
     tile = max(used // 2, SMALLEST_TILE)
     logger.info("Out of memory; trying tiles of %d pixels", tile)
     return tile

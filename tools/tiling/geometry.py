@@ -4,16 +4,20 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 
+import numpy as np
+
 from ...core.errors import ShapeError, UsageError
 from ...core.graph import Graph
 from ...core.layer import Layer
-from ...core.tensor.spec import Spec
-from ..shared.shapes import infer_specs
+from ...core.operator import Operator
+from ...core.option import Option
+from ...core.tensor.spec import Shape, Spec
 
 TRIAL_SIZES = range(256, 384)
 # Multiples of any stride that a model is likely to have.
 TRIAL_STEPS = (384, 256)
 BICUBIC_RADIUS = 2
+GUESSED_RADIUS = 4  # of a custom layer that has no shape rule
 # Layers whose output at one pixel depends on all the others, or on where the pixel is.
 WHOLE_PICTURE_TYPES = frozenset({"InstanceNorm", "GroupNorm", "LayerNorm", "MVN", "GridSample", "SPP"})
 WHOLE_PICTURE_PARAMS = ("align_corner", "across_spatial")
@@ -31,12 +35,22 @@ class Geometry:
     period: int  # sizes and positions that differ by this meet every stride alike
     valid_size: int  # one size that the model takes
     zoom: dict[int, Fraction]  # pixels of each picture-shaped blob for a pixel of the input
+    valid_shapes: dict[int, Shape]  # of those blobs, for a square of `valid_size`
     pools: tuple[Layer, ...]  # global poolings, in running order
     whole_picture: tuple[Layer, ...]  # other layers that need more than a neighbourhood
+    opaque: tuple[Layer, ...]  # custom layers of which only running them tells anything
 
     def fitted(self, size: int) -> int:
         """Return the least size from this one up that suits the strides."""
         return size + (self.valid_size - size) % self.period
+
+    def extent(self, blob: int, axis: int, size: int) -> int:
+        """Return a blob's height (axis 0) or width (axis 1) for an input whose size suits the strides."""
+        return self.valid_shapes[blob][1 + axis] + int((size - self.valid_size) * self.zoom[blob])
+
+    def widest_blob(self) -> float:
+        """Return the values that the largest blob has for a pixel of the input."""
+        return float(max(self.valid_shapes[blob][0] * zoom**2 for blob, zoom in self.zoom.items()))
 
 
 def measure_geometry(graph: Graph, source: int, target: int, channels: int) -> Geometry:
@@ -61,15 +75,18 @@ def measure_geometry(graph: Graph, source: int, target: int, channels: int) -> G
         raise UsageError(f"the model makes {width}x{height} of {size}x{size}, which is no plain scale and trim")
 
     reach = {source: Fraction(0)}
-    pools, whole_picture = [], []
+    pools, whole_picture, opaque = [], [], []
     for layer in (graph.layers[index] for index in graph.schedule({source}, [target])):
         pictures = [blob for blob in layer.bottoms if blob in zoom]
         if pictures and getattr(layer, "global_pooling", False):
             pools.append(layer)
         elif pictures and (_needs_whole_picture(layer) or any(blob not in zoom for blob in layer.tops)):
             whole_picture.append(layer)
+        if is_opaque := bool(pictures) and _is_opaque(layer, [small[blob] for blob in layer.bottoms]):
+            opaque.append(layer)
         for top in zoom.keys() & layer.tops:
-            own = _radius(layer, zoom.get(layer.bottoms[0], zoom[top]), zoom[top])
+            zoom_in = zoom.get(layer.bottoms[0], zoom[top])
+            own = GUESSED_RADIUS / zoom_in if is_opaque else _radius(layer, zoom_in, zoom[top])
             reach[top] = max((reach[blob] for blob in pictures), default=0) + own
     return Geometry(
         channels=channels,
@@ -80,8 +97,10 @@ def measure_geometry(graph: Graph, source: int, target: int, channels: int) -> G
         period=math.lcm(*(factor.denominator for factor in zoom.values())),
         valid_size=size,
         zoom=zoom,
+        valid_shapes={blob: small[blob].shape for blob in zoom},
         pools=tuple(pools),
         whole_picture=tuple(whole_picture),
+        opaque=tuple(opaque),
     )
 
 
@@ -91,10 +110,30 @@ def _first_that_fits(
     errors = []
     for size in sizes:
         try:
-            return size, infer_specs(graph, {source: Spec((channels, size, size))}, [target])
+            return size, _specs(graph, source, target, Spec((channels, size, size)))
         except ShapeError as error:
             errors.append(error)
     raise errors[0]
+
+
+def _specs(graph: Graph, source: int, target: int, given: Spec) -> dict[int, Spec]:
+    """Return the spec of each blob on the way to the target. A custom layer without a shape rule is run on zeros."""
+    specs = {source: given}
+    for index in graph.schedule(specs, [target]):
+        layer = graph.layers[index]
+        if all(blob in specs for blob in layer.bottoms):
+            inputs = [specs[blob] for blob in layer.bottoms]
+            outputs = graph.infer(index, inputs)
+            if outputs is None and _is_opaque(layer, inputs):
+                with np.errstate(all="ignore"):
+                    zeros = [np.zeros(spec.batched, spec.dtype) for spec in inputs]
+                    outputs = [Spec.of(value) for value in layer.run(zeros, Option())]
+            specs.update(zip(layer.tops, outputs or (), strict=False))
+    return specs
+
+
+def _is_opaque(layer: Layer, inputs: list[Spec]) -> bool:
+    return not isinstance(layer, Operator) and layer.infer(inputs) is None
 
 
 def _needs_whole_picture(layer: Layer) -> bool:

@@ -15,7 +15,6 @@ from ...core.option import Option, narrowed, snapshot
 from ...core.picture_input import FP32_ONLY
 from ...core.tensor.conversion import WHITE, has_alpha, levels_of
 from ...core.tensor.spec import Array, Shape, Spec
-from ..shared.shapes import infer_specs
 from .cuts import Cutter, joined_pool
 from .pixel_graph import PixelGraph
 from .windows import TURNS, Turn, Window, cut_places, pool_places, upright_places, windows_along
@@ -44,7 +43,7 @@ class TileRunner:
         if option.use_local_pool_allocator and option.workspace_allocator is None:
             self._option.workspace_allocator = self._engine.pool
         self._schedule = lru_cache(None)(self._blobs.graph.schedule)
-        self.tiles = lru_cache(REMEMBERED_SIZES)(partial(_tiles, self._blobs, cutter, resizes))
+        self.tiles = lru_cache(REMEMBERED_SIZES)(partial(_tiles, cutter))
 
     @property
     def device(self) -> Any:
@@ -84,7 +83,8 @@ class TileRunner:
                     means.append(mean)
         levels = levels_of(np.mean(means, axis=0, dtype=np.float64).reshape(-1, 1, 1), self._inverse_conversion)
         if levels.min() < -MEAN_TOLERANCE or levels.max() > WHITE + MEAN_TOLERANCE:
-            warn("much of the output is far beyond black and white; see --norm and --output-range", ModelWarning)
+            advice = "the model may want other numbers than 0 to 1 (--norm and --output-range on the command line)"
+            warn(f"much of the output is far beyond black and white; {advice}", ModelWarning)
         return result
 
     def close(self) -> None:
@@ -169,15 +169,11 @@ def _pair(blobs: Sequence[int], tables: Sequence[Array | None]) -> dict[int, Any
     return {blob: table for blob, table in zip(blobs, tables, strict=True) if table is not None}
 
 
-def _tiles(
-    blobs: PixelGraph, cutter: Cutter, resizes: bool, size: Shape, result: Shape, alpha: bool, tile: int, even_out: bool
-) -> list[Tile]:
-    cuts = [cutter.cuts(length, tile, even_out) for length in size]
-    window = Spec((cutter.geometry.channels, *(each.length for each in cuts)))
-    specs = infer_specs(blobs.graph, {cutter.source: window}, [cutter.target])
-    axes = []
-    for axis in (0, 1):
-        extents = {blob: specs[blob].shape[1 + axis] for blob in cutter.geometry.zoom}
-        resized = result[axis] if resizes else None
-        axes.append(windows_along(axis, cutter, cuts[axis], extents, size[axis], resized, alpha))
-    return list(product(axes[0], axes[1]))
+def _tiles(cutter: Cutter, size: Shape, resized: Shape | None, alpha: bool, tile: int, even_out: bool) -> list[Tile]:
+    down, across = (
+        windows_along(
+            axis, cutter, cutter.cuts(length, tile, even_out), length, resized[axis] if resized else None, alpha
+        )
+        for axis, length in enumerate(size)
+    )
+    return list(product(down, across))

@@ -6,15 +6,15 @@ import sys
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
-from functools import partial
+from functools import cached_property, partial
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ...core import limits
 from ...core.arguments import checked_methods, require
-from ...core.errors import UsageError
+from ...core.errors import DeviceError, UsageError
 from ...core.mapping import OVERLAPPING_THREADS, OrderedMap
 from ...core.net import Net
 from ...core.stored import State, Stored
@@ -32,6 +32,14 @@ MOST_MEMORY = 2 << 30
 # The turns of `tta` alternate between plans, and a back end keeps only small plans while they are idle.
 MOST_MEMORY_WITH_TTA = 128 << 20
 LEAST_SCALE = 1 / 64
+WHOLE_PICTURE = sys.maxsize  # as a tile
+
+
+class Kind(NamedTuple):
+    """What the memory of a tile depends on, beside its size."""
+
+    dtype: np.dtype[Any]
+    alpha: bool
 
 
 @checked_methods
@@ -55,9 +63,9 @@ class Upscaler(Stored):
         tta: bool = False,
         **options: Any,
     ) -> None:
-        self._set_up(
-            load(path, weights, device=device, precision=precision, **options), tile=tile, scale=scale, tta=tta
-        )
+        net = load(path, weights, device=device, precision=precision, **options)
+        self._set_up(net, tile=tile, scale=scale, tta=tta)
+        self._owns_net = True
 
     @classmethod
     def of_net(cls, net: Net, **settings: Any) -> "Upscaler":
@@ -101,8 +109,9 @@ class Upscaler(Stored):
             cutter.overlap += math.ceil(BICUBIC_RADIUS / min(self.scale, float(geometry.scale))) + 1
         tables = conversion.table(), conversion.inverse_table(geometry.output_channels, output_range)
         self._runner = TileRunner(net._loaded(), net.opt, cutter, tables, self._resizes, bool(tta))
-        self._tiles: dict[np.dtype[Any], int] = {}  # by the pixels' type, since 16 bits take more memory
+        self._tiles: dict[Kind, int] = {}
         self._net = net
+        self._owns_net = self._closed = False
         self._settings: State = {
             "tile": None if tile is None else int(tile),
             "scale": None if scale is None else self.scale,
@@ -116,8 +125,8 @@ class Upscaler(Stored):
 
     @property
     def tile(self) -> int:
-        """The largest side of a tile of an 8-bit picture, or 0 for no tiles. It shrinks if memory runs out."""
-        return self._tile_for(np.dtype(np.uint8)) % sys.maxsize
+        """The largest side of a tile of an opaque 8-bit picture, or 0 for no tiles. It shrinks if memory runs out."""
+        return self._tile_for(Kind(np.dtype(np.uint8), alpha=False)) % WHOLE_PICTURE
 
     def output_size(self, height: int, width: int) -> tuple[int, int]:
         """Return the result's height and width."""
@@ -140,6 +149,8 @@ class Upscaler(Stored):
         A picture's error is raised in its place, and the iterator can go on after it.
         `progress(index, done, total)` is called after each run of the model, perhaps from another thread.
         """
+        if isinstance(pictures, np.ndarray) and pictures.ndim == 3 and pictures.shape[2] <= 4:
+            raise UsageError(f"map takes several pictures, but an array of the shape {pictures.shape} is one")
         stopped = threading.Event()
 
         def report(index: int, done: int, total: int) -> None:
@@ -156,7 +167,10 @@ class Upscaler(Stored):
 
     def close(self) -> None:
         """Free the memory on the device. Dropping the Upscaler does the same."""
+        self._closed = True
         self._runner.close()
+        if self._owns_net:
+            self._net.close()
 
     def __enter__(self) -> "Upscaler":
         return self
@@ -173,17 +187,33 @@ class Upscaler(Stored):
     @property
     def _threads(self) -> int:
         """numpy has no transfers to hide, and keeps the cores busy by itself."""
-        return OVERLAPPING_THREADS if self._runner.device else 0
+        return OVERLAPPING_THREADS if self._device() else 0
+
+    def _device(self) -> Any:
+        if self._closed:
+            raise UsageError("the Upscaler was closed")
+        return self._runner.device
 
     def _upscaled(self, pixels: Array, progress: Progress | None, threads: int) -> Array:
         size = self.output_size(*pixels.shape[:2])
         limits.require_within(4 * math.prod(size), limits.BLOB_ELEMENTS, "values in the upscaled picture")
+        kind = Kind(pixels.dtype, has_alpha(pixels.shape[2]))
+        tile = first_tile = self._tile_for(kind)
+        # A back end repeats a run after its device was lost, but cannot bring back the sum of the earlier turns.
+        may_repeat = self._settings["tta"]
         while True:
-            tile = self._tile_for(pixels.dtype)
             try:
-                return self._in_tiles(pixels, size, tile, progress, threads)
+                result = self._in_tiles(pixels, size, tile, progress, threads)
             except MemoryError as error:
-                self._tiles[pixels.dtype] = smaller_tile(tile, pixels.shape[:2], error)
+                tile = smaller_tile(tile, pixels.shape[:2], error)
+            except DeviceError:
+                if not may_repeat:
+                    raise
+                may_repeat = False
+            else:
+                if tile < first_tile:  # only now, as one picture that is too large for the host must not slow the rest
+                    self._tiles[kind] = tile
+                return result
 
     def _in_tiles(
         self, pixels: Array, size: tuple[int, int], tile: int, progress: Progress | None, threads: int
@@ -191,9 +221,10 @@ class Upscaler(Stored):
         takes, gives = self.geometry.channels, self.geometry.output_channels
         height, width, channels = pixels.shape
         alpha, even_out = has_alpha(channels), self._settings["tile"] is None
-        if even_out and height * width <= tile * tile:
-            tile = sys.maxsize
-        tiles = self._runner.tiles((height, width), size, alpha, tile, even_out)
+        lost = self.geometry.lost
+        if even_out and (height + lost) * (width + lost) <= (tile + lost) ** 2:
+            tile = WHOLE_PICTURE
+        tiles = self._runner.tiles((height, width), size if self._resizes else None, alpha, tile, even_out)
         if len(tiles) > 1:
             self._cutter.warn_of_seams()
         # A grey model takes each colour in turn.
@@ -206,17 +237,29 @@ class Upscaler(Stored):
         results = [self._runner.run(part, tiles, shape, carries_alpha, step, threads) for part in parts]
         return np.dstack([*(result[:, :, 0] for result in results[:2]), results[2]]) if splits else results[0]
 
-    def _tile_for(self, dtype: np.dtype[Any]) -> int:
-        if dtype not in self._tiles:
+    def _tile_for(self, kind: Kind) -> int:
+        if kind not in self._tiles:
             tile = self._settings["tile"]
             if tile is None:
-                tile = self._cutter.largest_tile(partial(self._runner.estimate_memory, dtype), self._memory())
-            self._tiles[dtype] = tile or sys.maxsize
-        return self._tiles[dtype]
+                estimate = partial(self._runner.estimate_memory, kind.dtype)
+                tile = self._cutter.largest_tile(estimate, self._memory, self._bytes_around_model(kind))
+            self._tiles[kind] = tile or WHOLE_PICTURE
+        return self._tiles[kind]
 
+    def _bytes_around_model(self, kind: Kind) -> float:
+        """Return what the layers of the PixelGraph add for each pixel of the input."""
+        native, scale = float(self.geometry.scale), self.scale
+        float_pixels = (
+            self._settings["tta"] * 4 * native**2  # a turn and the sum, each inside and outside of a plan
+            + self._resizes * (native + scale) * scale
+            + kind.alpha * (3 + (1 + scale) * scale)
+        )
+        return 4 * (4 * float_pixels + kind.dtype.itemsize * scale**2)
+
+    @cached_property
     def _memory(self) -> int:
-        """Return the bytes that the blobs of one tile may take."""
-        if (device := self._runner.device) is None:
+        """The bytes that the blobs of one tile may take. It is asked once, before this Upscaler holds any."""
+        if (device := self._device()) is None:
             return DEFAULT_MEMORY
         with device.context() as context:
             free, binding = context.available_bytes(), context.capabilities.max_storage_range

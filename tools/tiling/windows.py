@@ -1,7 +1,6 @@
 """The tables that tell the device where each tile comes from and where it goes. cpu/layers/tiles.py defines them."""
 
 import math
-from collections.abc import Mapping
 from itertools import product
 from typing import NamedTuple, TypeVar
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from ...core.tensor.spec import Array
 from .cuts import Cuts, Cutter
-from .geometry import BICUBIC_RADIUS
+from .geometry import BICUBIC_RADIUS, Geometry
 
 # How far the colour of visible pixels spreads under transparent ones, and how it fades with each pixel.
 SPREAD_RADIUS = 16
@@ -26,6 +25,14 @@ class Turn(NamedTuple):
 TURNS = [Turn(transposed, (down, across)) for transposed, down, across in product((False, True), repeat=3)]
 
 
+class PoolShare(NamedTuple):
+    """The part of a blob that counts for one window, along one axis."""
+
+    upright: slice
+    flipped: slice
+    extent: int  # of the whole blob
+
+
 class Window(NamedTuple):
     """A tile along one axis. All the windows of an axis have tables of one shape, so that one plan serves them."""
 
@@ -37,8 +44,7 @@ class Window(NamedTuple):
     resize_taps: Array | None  # from the model's output to the download, where their scales differ
     spread_taps: Array | None  # within the upload
     alpha_taps: Array | None  # from the upload to the download
-    # By the blob that a global pooling reads: this window's share of it, upright and flipped, and the blob's extent.
-    pool_shares: dict[int, tuple[slice, slice, int]]
+    pool_shares: dict[int, PoolShare]  # by the blob that a global pooling reads
 
 
 def places(axis: int, positions: Array, weights: Array | float = 1.0) -> Array:
@@ -67,30 +73,24 @@ def spread_taps(length: int) -> Array:
     return table
 
 
-def windows_along(
-    axis: int, cutter: Cutter, cuts: Cuts, extents: Mapping[int, int], size: int, resized: int | None, alpha: bool
-) -> list[Window]:
-    """`extents` are those of the blobs for one window. `resized` is the result's size, if not the model's own."""
+def windows_along(axis: int, cutter: Cutter, cuts: Cuts, size: int, resized: int | None, alpha: bool) -> list[Window]:
+    """Return the windows down (axis 0) or across (axis 1). `resized` is the result's size, if not the model's own."""
     geometry, native = cutter.geometry, cutter.output_length(size)
     result = resized or native
-    shares = cuts.shares(geometry.scale, extents[cutter.target])
+    extent = geometry.extent(cutter.target, axis, cuts.length)
+    shares = cuts.shares(geometry.scale, extent)
     targets = [slice(*(round(min(end, native) * result / native) for end in (s.start, s.stop))) for s, _ in shares]
     downloaded = np.arange(max(target.stop - target.start for target in targets))
     margin = max(SPREAD_RADIUS, math.ceil(BICUBIC_RADIUS * size / result) + 1) if alpha else 0
     uploaded = min(size, cuts.length + 2 * margin)
     spread = spread_taps(uploaded) if alpha else None
 
-    pool_shares: list[dict[int, tuple[slice, slice, int]]] = [{} for _ in cuts.starts]
-    for blob in (pool.bottoms[0] for pool in geometry.pools):
-        upright, flipped = (each.shares(geometry.zoom[blob], extents[blob]) for each in (cuts, cuts.mirrored()))
-        for own, (_, share), (_, flipped_share) in zip(pool_shares, upright, reversed(flipped), strict=True):
-            own[blob] = share, flipped_share, extents[blob]
-
+    pool_shares = {pool.bottoms[0]: _pool_shares(axis, geometry, cuts, pool.bottoms[0]) for pool in geometry.pools}
     windows = []
-    for start, (whole, share), target, pooled in zip(cuts.starts, shares, targets, pool_shares, strict=True):
+    for index, (start, (whole, share), target) in enumerate(zip(cuts.starts, shares, targets, strict=True)):
         first = max(0, min(start - cutter.trim - margin, size - uploaded))
         positions = np.minimum(downloaded + target.start, result - 1)
-        origin, extent = whole.start - share.start, extents[cutter.target]
+        origin = whole.start - share.start
         window = Window(
             source=slice(first, first + uploaded),
             target=target,
@@ -100,10 +100,16 @@ def windows_along(
             resize_taps=bicubic_taps(native, result, positions, origin) if resized else None,
             spread_taps=spread,
             alpha_taps=bicubic_taps(size, result, positions, first) if alpha else None,
-            pool_shares=pooled,
+            pool_shares={blob: each[index] for blob, each in pool_shares.items()},
         )
         windows.append(window)
     return windows
+
+
+def _pool_shares(axis: int, geometry: Geometry, cuts: Cuts, blob: int) -> list[PoolShare]:
+    extent = geometry.extent(blob, axis, cuts.length)
+    upright, flipped = (each.shares(geometry.zoom[blob], extent) for each in (cuts, cuts.mirrored()))
+    return [PoolShare(one[1], other[1], extent) for one, other in zip(upright, reversed(flipped), strict=True)]
 
 
 def cut_places(tile: tuple[Window, Window], turn: Turn) -> list[Array]:
