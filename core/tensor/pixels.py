@@ -11,6 +11,7 @@ from ..arguments import as_integer, require
 from ..errors import UsageError, misuse
 from ..stored import as_call
 from .allocator import Allocator
+from .interchange import as_array
 from .spec import Array
 
 SHIFT = 16
@@ -143,7 +144,7 @@ def view_picture(pixels: Any, w: int, h: int, channels: int, stride: int | None)
 def _as_array(pixels: Any, byte_count: int) -> Array:
     """Return the bytes of any buffer. An item of several bytes, such as a word for each pixel, adds an axis."""
     try:
-        array = np.asarray(memoryview(pixels) if isinstance(pixels, bytes) else pixels)
+        array = as_array(pixels)
     except (TypeError, ValueError) as error:
         raise UsageError(f"the pixels must be an array or bytes: {error}") from None
     # An item for each channel means numbers, whose bytes would be a wrong picture.
