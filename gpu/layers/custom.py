@@ -8,9 +8,10 @@ from typing import Any
 
 from ...core.errors import ShaderError
 from ...core.tensor.spec import Shape
-from ..device.compiler import SHADER_FOLDER, find_compiler
+from ..device.compiler import find_compiler
 from ..plan import views
 from ..plan.builder import Builder
+from ..plan.glsl import SHADER_FOLDER
 from ..plan.lowering import lowers
 from ..plan.program import Uniform
 from ..plan.shader_layer import ShaderLayer
