@@ -16,7 +16,7 @@ from typing import Any
 
 from ...core.errors import Error, UsageError, warn
 from ...core.tensor.spec import Array
-from ...gpu.device.disk_cache import cache_folder
+from ...gpu.device.disk_cache import cache_folder, distrust
 from ..shared.console import describe_error
 from ..shared.files import read_arrays, write_arrays
 from ..shared.recipe import Recipe
@@ -105,7 +105,8 @@ def require_installed(engine: str) -> None:
 def _empty_cache(folder: Path) -> dict[str, str]:
     """Return the environment that hides compiled shaders, Mesa's too, but not what `vkncnn tune` found."""
     folder.mkdir()
-    if (tuning := cache_folder() / "tuning").is_dir():
+    if (tuning := cache_folder() / "tuning").is_dir() and not distrust(tuning):
+        (folder / "vkncnn").mkdir(mode=0o700)
         shutil.copytree(tuning, folder / "vkncnn" / "tuning")
     return {"XDG_CACHE_HOME": str(folder)}
 
