@@ -56,9 +56,9 @@ def _warn_once(message: str) -> None:
     logger.warning("%s", message)
 
 
-def distrust(folder: Path) -> str:
-    """Say why a folder of the cache cannot be trusted, if it cannot."""
-    for each in dict.fromkeys((cache_folder(), folder)):
+def distrust(path: Path) -> str:
+    """Say why a file or a folder in the cache cannot be trusted, if it cannot."""
+    for each in dict.fromkeys((cache_folder(), path)):
         with suppress(OSError):
             if not _is_private(each, each.stat()):
                 return f"other accounts can write to {each}"

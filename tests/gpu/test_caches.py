@@ -361,7 +361,8 @@ def test_without_a_compiler_the_net_runs_on_numpy_and_says_what_to_install(monke
 
 FALLS_BACK = """
     import vkncnn, warnings
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         for _ in range(2):
             assert {step.device for step in model.run_on(net).placements} == {"cpu"}
     assert (vkncnn.get_gpu_count(), vkncnn.get_default_gpu_index(), len(caught)) == (0, -1, 1)

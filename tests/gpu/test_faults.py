@@ -256,7 +256,8 @@ def test_a_kernel_that_does_not_compile_gives_way_to_the_portable_one(own_device
 
     monkeypatch.setattr(Pipeline, "_create", without_subgroups)
     net = net_on(own_device(), model)
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         assert_runs_on_vulkan(model, net)
     assert rejected
     assert not any(dispatch.shader.subgroups for program in programs_of(net) for dispatch in program.dispatches)
@@ -272,7 +273,8 @@ def test_without_any_kernel_that_compiles_a_layer_runs_on_numpy_and_says_why(own
     for step in run.placements:
         assert step.device == "cpu"
         assert "vkCreateComputePipelines failed: UNKNOWN" in step.reason
-    with warnings.catch_warnings(action="error"), counting_calls() as calls:
+    with warnings.catch_warnings(), counting_calls() as calls:
+        warnings.simplefilter("error")
         model.run_on(net)
     assert not calls["CreateShaderModule"], "the Net remembers"
 
