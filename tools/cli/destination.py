@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from ...core.errors import UsageError, warn
 from ..media.picture_writer import picture_format
@@ -133,7 +133,7 @@ class Destination:
                 yield file
             return
         with tempfile.TemporaryFile() as draft:
-            yield draft
+            yield cast(BinaryIO, draft)  # on Windows it is a wrapper
             draft.seek(0)
             shutil.copyfileobj(draft, sys.stdout.buffer)
             sys.stdout.buffer.flush()

@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ...gpu.device.disk_cache import cache_folder
+from ...gpu.device.disk_cache import cache_folder, distrust
 
 logger = logging.getLogger(__name__)
 
@@ -62,6 +62,9 @@ class Ledger:
 
     def _open(self) -> sqlite3.Connection:
         self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
+        # A forged entry would let a run replace a file of the user's.
+        if reason := distrust(self._path):
+            raise PermissionError(reason)
         database = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
         try:
             database.execute("PRAGMA synchronous = OFF")
