@@ -1,5 +1,6 @@
 """One inference: the blobs that were fed, and those computed from them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -138,6 +139,19 @@ class Extractor:
 
     def _array(self, blob: int, keep_type: bool = False) -> Array:
         return _as_array(self._get(Request(blob)), keep_type)
+
+    def _take(self, blobs: Sequence[int]) -> list[Array]:
+        """Return arrays that share no memory with anything, and forget every blob, which saves copying most."""
+        self._expected = frozenset(map(Request, blobs))
+        arrays: list[Array] = []
+        for blob in blobs:
+            array = _as_array(self._get(Request(blob)), keep_type=False)
+            placement = self._placements.get(self._engine.graph.blobs[blob].producer)
+            # What came from the device is a copy already. A layer on numpy may have kept what it gave.
+            is_own = placement and placement.device == "vulkan" and array is self._values[blob] and array.flags.owndata
+            arrays.append(array if is_own and not any(array is other for other in arrays) else array.copy())
+        self.clear()
+        return arrays
 
     def _get(self, request: Request) -> Value:
         if self._opening is None:

@@ -29,7 +29,7 @@ def as_value(graph: Graph, blob: int, given: Any) -> Value:
         raise UsageError("an input needs at least one sample")
     if array.dtype != FLOAT32:
         array = _converted(array, _final_readers(graph, blob))
-    view = np.require(array, requirements="A").view()
+    view = array.view() if array.flags.aligned else array.copy()
     view.flags.writeable = False
     return view
 

@@ -32,15 +32,24 @@ active_trace: "ContextVar[Trace | None]" = ContextVar("active_trace", default=No
 
 
 def _binary(function: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[["Size", Any], Any]:
-    def method(self: "Size", other: Any) -> Any:
+    def compute(size: "Size", other: Any) -> Any:
         if isinstance(other, np.integer):
             other = int(other)
-        mine: Any = self
         if type(other) not in (Size, int, float, bool):
             if isinstance(other, np.generic | np.ndarray | int | float):  # numpy's rounding, or an enum
-                return function(other, self.pinned()) if reflected else function(self.pinned(), other)
+                return function(other, size.pinned()) if reflected else function(size.pinned(), other)
             return NotImplemented
-        return apply(function, other, mine) if reflected else apply(function, mine, other)
+        return apply(function, other, size) if reflected else apply(function, size, other)
+
+    def method(self: "Size", other: Any) -> Any:
+        # Most layers of a model repeat the arithmetic of an earlier one.
+        trace, is_size = self.trace, type(other) is Size
+        if trace is not active_trace.get() or not (other.trace is trace if is_size else type(other) is int):
+            return compute(self, other)
+        key = compute, self.index, is_size, other.index if is_size else other
+        if (result := trace.results.get(key)) is None:
+            result = trace.results[key] = compute(self, other)
+        return result
 
     return method
 
@@ -135,6 +144,7 @@ class Trace:
         self.seen_count = len(seen)
         self.nodes: list[Size] = []
         self.guarded: set[int] = set()  # the nodes that must keep their values
+        self.results: dict[tuple[Any, ...], Any] = {}  # of the operators, by their operands
         self.variables = [Size(self, None, (), values) for values in zip(*seen, *room, strict=True)]
         self._point_count = len(seen) + len(room)
         self._by_formula: dict[Hashable, Size] = {}
@@ -205,7 +215,7 @@ class Trace:
         lines = [f"def evaluate({', '.join(map(spell, self.variables))}):", "  try:"]
         lines += [f"    {line}" for line in body] + ["  except Exception: return None", "  return actuals"]
         exec("\n".join(lines), namespace)  # the text holds only our own names, operators and ints
-        self.nodes, self.variables, self._by_formula, self._exported = [], [], {}, []
+        self.nodes, self.variables, self._by_formula, self._exported, self.results = [], [], {}, [], {}
         return namespace.pop("evaluate")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.graph import Graph
 from ...core.registry import LAYERS
-from ...core.tensor.sizes import exported_all, typical
+from ...core.tensor.sizes import always, exported_all, typical
 from ...core.tensor.spec import Spec
 from . import views
 from .builder import Builder
@@ -18,6 +18,9 @@ from .precision import choose_precision
 from .program import Format, Program, Storage, View
 from .target import Plan, Target
 from .values import Known, Pending, Unsupported, Value
+
+# Outputs of fewer numbers, or of shorter rows, are put in order by the host.
+LEAST_TRANSPOSED, LEAST_ROW = 1 << 15, 8
 
 
 def plan(
@@ -209,12 +212,20 @@ class _Planner:
             is_downloadable = storage.format is format and not storage.image_width and not storage.lent
             if dense and not (views.is_dense(view) and is_downloadable):
                 return views.dense(builder.store(builder.flattened(view), format, image=False).storage, view.shape)
+            if not dense and self._had_better_be_transposed(view):
+                return builder.store(builder.copy(view, len(view.shape) - 1), format, image=False)
             # The whole storage is downloaded, so a small part of a large one is copied out first.
             if dense or (is_downloadable and typical(storage.quads) <= 1024 + typical(prod(view.shape)) // 2):
                 return view
             return builder.store(builder.copy(view, views.inner_axis(view)), format, image=False)
         except Unsupported as refusal:
             raise Unsupported(str(refusal), builder.layer if refusal.layer is None else refusal.layer) from None
+
+    def _had_better_be_transposed(self, view: View) -> bool:
+        """numpy gathers a few numbers a nanosecond, which a GPU beats once the blob is worth a dispatch."""
+        is_large = typical(prod(view.shape)) >= LEAST_TRANSPOSED
+        has_rows = typical(view.shape[-1]) >= LEAST_ROW and not always(view.strides[-1] == 1)
+        return is_large and has_rows and not self.builder.traits.emulated_lanes
 
 
 def _exported(view: View) -> View:

@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -70,6 +71,27 @@ def test_the_cache_of_plans_is_bounded_and_drops_the_oldest(monkeypatch):
         with counting_calls() as calls:
             run_with_a_plan_of_its_own(name)
         assert bool(calls["CmdDispatch"]) != is_cached
+
+
+def test_the_results_of_a_call_share_no_memory():
+    model = Model()
+    source, passed_on = model.add_layer("Split", [model.add_input((8, 9, 11))], outputs=2)
+    twins = model.add_layer("Split", model.add_layer("Pooling", [source], SMOOTH), outputs=2)
+    net, x = on_vulkan(model), sample_of(model)
+    results = [x, *net(x, outputs=[*twins, passed_on, "blob0"]).values(), *net(x, outputs=twins).values()]
+    assert not any(np.shares_memory(*pair) for pair in combinations(results, 2))
+    assert all(each.flags.writeable and each.flags.c_contiguous for each in results)
+
+
+@pytest.mark.parametrize("device_class", ["software", "discrete"])
+def test_a_gpu_puts_a_large_output_in_order_itself(device_class):
+    model = smoothing(1, (8, 70, 70))
+    capabilities = replace(vkncnn.get_gpu_info().capabilities, device_class=device_class)
+    with testing.switched(capabilities=capabilities):
+        net = on_vulkan(model)
+        assert_runs_on_vulkan(model, net)
+    (output,) = programs_of(net)[0].outputs.values()
+    assert (output.strides[-1] == 1) == (device_class == "discrete")
 
 
 def test_independent_dispatches_have_no_barrier_between_them():
