@@ -10,7 +10,8 @@ import click
 from ....core.tensor.spec import Shape
 from ...check.diagnosis import Diagnosis
 from ...shared.console import format_shape, print_json, print_table, say
-from ...shared.inputs import Conversion, named_inputs, random_inputs, read_input, wanted_blobs
+from ...shared.inputs import named_inputs, random_inputs, read_input, wanted_blobs
+from ...shared.preprocessing import Preprocessing
 from ...shared.recipe import Recipe, device_name
 from .. import options
 
@@ -33,7 +34,7 @@ def compare(
     named_files: Sequence[tuple[str, Path]],
     shapes: Sequence[tuple[str, Shape]],
     extract: Sequence[str],
-    conversion: Conversion,
+    conversion: Preprocessing,
     tolerance: float | None,
     recipe: Callable[[Path], Recipe],
     as_json: bool,
