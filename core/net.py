@@ -29,7 +29,6 @@ from .operator import Operator
 from .option import Option, narrowed, snapshot
 from .picture_input import refuse_pil_image
 from .registry import type_key
-from .scheduler import Request
 from .stored import State, Stored
 from .tensor.layout import MAX_RANK
 from .tensor.mat import NO_BATCH, Mat
@@ -202,8 +201,8 @@ class Net(Stored):
             is_array = not isinstance(value, Mat) and not hasattr(value, "download")
             extractor.input(blob, Mat(graph.numbers_for(blob, value), batch_index) if is_array else value)
         wanted = self._wanted(outputs)
-        extractor._expect(frozenset(map(Request, wanted)))
-        arrays = {graph.blobs[blob].name: _result(extractor._array(blob), batch_index) for blob in wanted}
+        values = zip(wanted, extractor._take(wanted), strict=True)
+        arrays = {graph.blobs[blob].name: _result(value, batch_index) for blob, value in values}
         single = len(arrays) == 1 and (outputs is None or isinstance(outputs, BLOB_KEY))
         return next(iter(arrays.values())) if single else arrays
 
@@ -369,10 +368,10 @@ class Net(Stored):
 
 
 def _result(value: Array, batch_index: int) -> Array:
-    """Return a copy for the caller to keep. A batch that was not asked for but is there comes first."""
+    """Return a value as the caller wants it. A batch that was not asked for but is there comes first."""
     if batch_index == NO_BATCH:
-        return np.array(value[0] if len(value) == 1 else value, order="C")
-    return np.array(Mat(value, 0).numpy(batch_index=batch_index), order="C")
+        return np.ascontiguousarray(value[0] if len(value) == 1 else value)
+    return np.ascontiguousarray(Mat(value, 0).numpy(batch_index=batch_index))
 
 
 def _is_shape(shape: Any) -> bool:
