@@ -162,6 +162,7 @@ def test_a_file_that_is_open_for_a_moment_is_still_replaced(tmp_path, monkeypatc
 @pytest.mark.parametrize(
     ("event", "condition", "name"),
     [
+        ("import", "given[0] == 'numpy'", "SIGINT"),
         ("os.rename", "str(given[1]).endswith('1.png')", "SIGINT"),
         ("os.rename", "str(given[1]).endswith('1.png')", "SIGTERM"),
     ],

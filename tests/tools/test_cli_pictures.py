@@ -137,6 +137,31 @@ def test_sixteen_bits_with_alpha_are_read_as_ffmpeg_wrote_them(tmp_path, layout,
     np.testing.assert_array_equal(read.pixels, pixels)
 
 
+@pytest.mark.parametrize("byteorder", "<>")
+def test_sixteen_bit_planes_are_read(shell, byteorder):
+    pixels = deep_noise(5, 7, 3)
+    planes = pixels.transpose(2, 0, 1)
+    tifffile.imwrite(shell.folder / "a.tif", planes, photometric="rgb", planarconfig="separate", byteorder=byteorder)
+    shell.ok(f"{ENLARGE} a.tif -o b.tif")
+    np.testing.assert_array_equal(tifffile.imread(shell.folder / "b.tif"), doubled(pixels))
+
+
+def test_a_tiff_in_which_zero_is_white_with_map_coordinates(shell):
+    pixels = deep_noise(5, 7)
+    tifffile.imwrite(shell.folder / "a.tif", pixels, photometric="miniswhite", extratags=[(33550, 12, 3, (1, 1, 0))])
+    assert "left out: ModelPixelScale" in shell.warns(f"{ENLARGE} a.tif")
+    np.testing.assert_array_equal(opened(shell.folder / "a_out.png"), 65535 - doubled(pixels))
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "mode"), [("a.jpg", "", "L"), ("a.gif", "", "L"), ("a.png", "--channels rgb", "RGB")]
+)
+def test_grey_stays_grey_unless_colours_are_asked_for(shell, name, options, mode):
+    noise().convert("L").save(shell.folder / name)
+    shell.ok(f"run upscaler.param {name} -d cpu {options}")
+    assert opened(shell.folder / "a_out.png").mode == mode
+
+
 def test_depth_that_cannot_be_read_is_named(shell):
     (shell.folder / "a.ppm").write_bytes(b"P6 7 5 65535\n" + deep_noise(5, 7, 3).tobytes())
     assert "16 bits was read as 8" in shell.warns(f"{ENLARGE} a.ppm")

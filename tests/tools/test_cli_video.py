@@ -135,6 +135,37 @@ def test_tracks_that_the_container_refuses_are_converted(shell, source, subtitle
         assert sum(frame.samples / frame.rate for frame in file.decode(audio=0)) >= 0.2
 
 
+def test_chapters_attachments_and_covers_are_kept(shell):
+    write_video(shell.folder / "plain.mkv")
+    chapter = {"id": 1, "start": 0, "end": 100, "time_base": MILLISECOND, "metadata": {"title": "Opening"}}
+    files = {"font.ttf": ("font/ttf", b"glyphs"), "cover.png": ("image/png", (shell.folder / "photo.png").read_bytes())}
+    with av.open(str(shell.folder / "plain.mkv")) as plain, av.open(str(shell.folder / "a.mkv"), "w") as file:
+        video = file.add_stream_from_template(plain.streams.video[0])
+        file.set_chapters([chapter])
+        for name, (kind, content) in files.items():
+            file.add_attachment(name, kind, content)
+        for packet in plain.demux():
+            if packet.size:
+                packet.stream = video
+                file.mux(packet)
+    shell.ok(f"{ENLARGE} a.mkv")
+    with av.open(str(shell.folder / "a_out.mkv")) as file:
+        assert [each["metadata"] for each in file.chapters()] == [{"title": "Opening"}]
+        assert [each.data for each in file.streams.attachments] == [b"glyphs"]
+        assert [bool(each.disposition & av.stream.Disposition.attached_pic) for each in file.streams.video] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("output", "codec"), [("b.ts", "h264"), ("b.mp4 --codec mpeg4", "mpeg4"), ("b.mkv --codec ffv1", "ffv1")]
+)
+def test_a_broadcast_stream_and_other_encoders(shell, output, codec):
+    write_video(shell.folder / "a.ts")
+    shell.ok(f"{ENLARGE} a.ts -o {output}")
+    with av.open(str(shell.folder / output.split()[0])) as file:
+        assert file.streams.video[0].codec_context.name == codec
+        assert np.abs(middle_colours(file.decode(video=0)) - COLOURS).max() <= 6
+
+
 def test_what_is_left_out_is_named(shell):
     write_video(shell.folder / "a.mkv", subtitles="srt")
     assert "subtitle stream 1 (srt) was left out" in shell.warns(f"{ENLARGE} a.mkv -o b.avi")

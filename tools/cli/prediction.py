@@ -17,7 +17,7 @@ from ...core.tensor.mat import NO_BATCH
 from ...core.tensor.picture import Picture
 from ...core.tensor.spec import Array
 from ..media.metadata import Frame, Note
-from ..media.pixels import resized, split_alpha
+from ..media.pixels import as_colour, resized, split_alpha
 from ..shared.inputs import open_input, read_input
 from ..shared.preprocessing import Preprocessing
 from ..tiling.tiling import Tiler
@@ -173,7 +173,12 @@ class Prediction:
         return self._inferred(frames, want_arrays, want_pictures)
 
     def _upscaled(self, frames: Iterable[Frame]) -> Iterator[Frame]:
-        for frame, _, result in self._paired(Model.upscale, frames, lambda pixels: resized(pixels, *self._fed(pixels))):
+        def prepare(pixels: Array) -> Array:
+            pixels = resized(pixels, *self._fed(pixels))
+            # Grey stays grey, unless colour channels are asked for, as a model that paints needs.
+            return pixels if self._task.preprocessing.channels in (None, "grey") else as_colour(pixels)
+
+        for frame, _, result in self._paired(Model.upscale, frames, prepare):
             yield frame._replace(pixels=result) if self.upscales else as_mask(split_alpha(result)[0], frame)
 
     def _fed(self, pixels: Array) -> tuple[int, int]:

@@ -77,7 +77,7 @@ def _draw_boxes(image: Image.Image, boxes: Sequence[dict[str, Any]]) -> None:
         draw.rectangle((left, top, max(right - 1, left), max(bottom - 1, top)), outline=colour, width=line)
         # Pillow's own font has no letters beyond ASCII.
         name = found["label"] if found["label"] and found["label"].isascii() else found["class"]
-        caption = f" {name} {found['score']:.2f} "
+        caption = f" {name}: {found['score']:.0%} "
         *_, width, height = draw.textbbox((0, 0), caption, font)
         if width <= image.width and 2 * height <= image.height:
             left, top = min(left, image.width - width), max(top - height - line, 0)

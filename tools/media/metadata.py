@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, TiffTags
 
 from ...core.tensor.spec import Array
 
@@ -27,6 +27,10 @@ DESCRIPTIVE_TAGS = frozenset(
         *("XPTitle", "XPComment", "XPAuthor", "XPKeywords", "XPSubject"),
     )
 )
+SEPARATELY_KEPT_TAGS = frozenset({ExifTags.Base.InterColorProfile, ExifTags.Base.IPTCNAA})
+FIRST_PRIVATE_TAG = 32768  # from here on, tags hold such things as map coordinates and Photoshop's layers
+# Descriptions that state the size, by which their readers would misread a result.
+LAYOUT_DESCRIPTION = re.compile(r'^\{"shape":|(?P<scientific>^ImageJ=|<OME\b)')
 
 
 @dataclass(frozen=True)
@@ -96,11 +100,23 @@ def _read_exif(image: Image.Image, text: dict[str, str], note: Note) -> bytes | 
         if image.format != "TIFF":
             return (_as_bytes(image.info.get("exif")) or b"").removeprefix(EXIF_PREFIX) or None
         kept = Image.Exif()
-        kept.update(descriptive_tags(image.getexif()))
+        kept.update(_tiff_tags(image.getexif(), note))
         return kept.tobytes().removeprefix(EXIF_PREFIX) if kept else None
     except Exception:  # Pillow raises anything for a tag of an odd type.
         note("its EXIF metadata is damaged, and was left out")
         return None
+
+
+def _tiff_tags(exif: Image.Exif, note: Note) -> dict[int, Any]:
+    tags = descriptive_tags(exif)
+    lost = {tag for tag in exif if tag >= FIRST_PRIVATE_TAG} - DESCRIPTIVE_TAGS - SEPARATELY_KEPT_TAGS
+    if layout := LAYOUT_DESCRIPTION.search(str(tags.get(ExifTags.Base.ImageDescription))):
+        del tags[ExifTags.Base.ImageDescription]
+        lost |= {ExifTags.Base.ImageDescription} if layout["scientific"] else set()
+    if lost:
+        names = (TiffTags.lookup(tag).name.replace("unknown", str(tag)) for tag in sorted(lost))
+        note(f"this metadata of the TIFF was left out: {', '.join(names)}")
+    return tags
 
 
 def descriptive_tags(exif: Image.Exif) -> dict[int, Any]:

@@ -25,8 +25,16 @@ EXTRA_FRAMES = {"MPO": "further views, previews or gain maps", "PSD": "layers"}
 # Pillow recognizes these, and needs a program or a plug-in to decode them.
 UNDECODED_FORMATS = ("BUFR", "GRIB", "HDF5", "MPEG", "WMF", "EPS")
 HEIF_SUFFIXES = (".heic", ".heif", ".hif")
+ZERO_IS_WHITE = 0  # a value of PhotometricInterpretation
 THUMBNAIL_PAGE = 1  # a bit of NewSubfileType
 OTHER_BYTE_ORDER = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "L"}
+# For each of Pillow's raw modes of 16-bit colour, the one that gives the low bytes.
+# Grey with alpha has none, but its four bytes can be read as four channels.
+LOW_BYTE_LAYOUTS = {"LA;16B": "RGBA"} | {
+    f"{channels};16{order}": f"{channels};16{other}"
+    for channels in ("RGB", "RGBX", "RGBA", "R", "G", "B", "A")
+    for order, other in OTHER_BYTE_ORDER.items()
+}
 
 
 @cache
@@ -55,7 +63,7 @@ class PictureReader:
             self._indexes = self._frame_indexes()
         self.count = len(self._indexes)
         animated = self.count > 1 and self.format in ANIMATED_FORMATS
-        self.loops: int | None = self._image.info.get("loop", 1) if animated else None
+        self.loops: int | None = self._image.info.get("loop", int(self.format == "GIF")) if animated else None
 
     def frames(self) -> Iterator[Frame]:
         for index in self._indexes:
@@ -106,7 +114,9 @@ class PictureReader:
     def _frame(self, index: int) -> Frame:
         image = self._image
         self._seek(index)
-        tiles, bits = list(image.tile), self._stored_bits(image)
+        bits = self._stored_bits(image)
+        tiles = self._mended_tiles(image, bits)
+        image.tile = list(tiles)
         image.load()
         pixels = self._pixels(image)
         if bits > 8 and pixels.dtype == np.uint8:
@@ -129,12 +139,21 @@ class PictureReader:
                 return np.asarray(ImageCms.profileToProfile(image, io.BytesIO(profile), screen, outputMode="RGB"))
             except ImageCms.PyCMSError:
                 self._note("its CMYK profile cannot be used, so the colours are approximate")
-        mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
+        mode = "L" if image.mode in ("1", "L", "LA", "La") or self._has_grey_palette(image) else "RGB"
         return np.asarray(image.convert(mode + "A" if image.has_transparency_data else mode))
+
+    def _has_grey_palette(self, image: Image.Image) -> bool:
+        # The later frames of an animation may bring colours.
+        if image.mode != "P" or self.loops is not None or image.info.get("icc_profile"):
+            return False
+        colours = np.reshape(image.getpalette() or [], (-1, 3))
+        return bool((colours == colours[:, :1]).all())
 
     def _deep_grey(self, image: Image.Image) -> Array:
         stored = np.asarray(image)
         values = np.rint(stored * DEEP_WHITE) if image.mode == "F" else stored
+        if self.format == "TIFF" and image.getexif().get(ExifTags.Base.PhotometricInterpretation) == ZERO_IS_WHITE:
+            values = DEEP_WHITE - values  # Pillow does this for bytes only
         if not ((values >= 0) & (values <= DEEP_WHITE)).all():
             self._note(f"values beyond 0 to {1 if image.mode == 'F' else DEEP_WHITE} were clipped to fit 16 bits")
         elif image.mode == "F":
@@ -155,22 +174,28 @@ class PictureReader:
             return (self._head[marker + 42] & 0x7F) + 1
         return image.info.get("bit_depth", 8)
 
+    def _mended_tiles(self, image: Any, bits: int) -> list[Any]:
+        """Pillow would read the uncompressed 16-bit planes of a TIFF as bytes, and give noise."""
+        if self.format != "TIFF" or bits != 16 or not all(len(_raw_mode(tile)) == 1 for tile in image.tile):
+            return list(image.tile)
+        order = "L" if image.tag_v2.prefix == b"II" else "B"
+        return [_with_raw_mode(tile, f"{_raw_mode(tile)};16{order}") for tile in image.tile]
+
     def _deepened(self, image: Image.Image, tiles: list[Any], high: Array, bits: int) -> Array:
         """Pillow keeps the high bytes of 16-bit colour. Told the wrong byte order, it keeps the low ones."""
-        layouts = {_raw_mode(tile) for tile in tiles}
-        channels, _, order = (layouts.pop() if len(layouts) == 1 else "").partition(";16")
-        planar = self.format == "TIFF" and image.getexif().get(ExifTags.Base.PlanarConfiguration, 1) != 1
-        simple = self.format == "TIFF" or (self.format == "PNG" and self.count == 1)
-        if not simple or planar or channels not in ("RGB", "RGBX", "RGBA", "LA") or order not in OTHER_BYTE_ORDER:
+        layouts = [LOW_BYTE_LAYOUTS.get(_raw_mode(tile), "") for tile in tiles]
+        if self.format == "TIFF":  # libtiff reads planes in its own way, whatever it is told
+            readable = image.getexif().get(ExifTags.Base.PlanarConfiguration, 1) == 1 or tiles[0].codec_name == "raw"
+        else:
+            readable = self.format == "PNG" and self.count == 1
+        if not readable or not all(layouts):
             self._note(f"its depth of {bits} bits was read as 8 bits")
             return high
         twin: Any = Image.open(self._file, formats=[self.format])
         twin.seek(image.tell())
-        # Grey with alpha has no layout in the other order, but its four bytes can be read as four channels.
-        layout = "RGBA" if channels == "LA" else f"{channels};16{OTHER_BYTE_ORDER[order]}"
-        twin.tile = [_with_raw_mode(tile, layout) for tile in twin.tile]
+        twin.tile = list(map(_with_raw_mode, tiles, layouts))
         low = np.asarray(twin)
-        if channels == "LA":
+        if layouts == ["RGBA"]:
             return low.view(">u2").astype(np.uint16)
         return _keyed(high[..., : low.shape[2]].astype(np.uint16) << 8 | low, image)
 

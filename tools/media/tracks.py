@@ -28,9 +28,12 @@ def copy_labels(source: Any, target: Any) -> None:
     target.disposition = source.disposition
 
 
-def add_track(output: Any, source: Any, note: Note) -> Convert | None:
+def add_track(output: Any, source: Any, first_packets: Iterable[Any], note: Note) -> Convert | None:
     """Add a stream for `source`, or note that it is left out."""
     muxer = output.format.name
+    if muxer == "matroska" and source.disposition & av.stream.Disposition.attached_pic:
+        _attach_cover(output, source, first_packets)
+        return None
     codec = source.codec_context.name if source.codec_context else source.name
     what = f"its {source.type} stream {source.index}" + (f" ({codec})" if codec else "")
     if _can_copy(muxer, source):
@@ -46,6 +49,15 @@ def add_track(output: Any, source: Any, note: Note) -> Convert | None:
         return _converted_subtitles(output, source, SUBTITLE_CODECS[muxer])
     note(f"{what} was left out, since it cannot be copied to {muxer}")
     return None
+
+
+def _attach_cover(output: Any, source: Any, first_packets: Iterable[Any]) -> None:
+    """FFmpeg reads a cover as a video of one packet, which comes first. Matroska stores it as a file."""
+    kind = "png" if source.codec_context.name == "png" else "jpeg"
+    name = source.metadata.get("filename", f"cover.{kind}")
+    for packet in first_packets:
+        if packet.stream is source:
+            output.add_attachment(name, source.metadata.get("mimetype", f"image/{kind}"), bytes(packet))
 
 
 def _can_copy(muxer: str, source: Any) -> bool:

@@ -1,8 +1,10 @@
 """Encode new frames in the place of a video's own, with its timing, colour, rotation and other streams."""
 
+import io
 import os
 from collections.abc import Iterable
 from contextlib import suppress
+from fractions import Fraction
 from typing import Any, BinaryIO
 
 import av
@@ -22,6 +24,7 @@ USUAL_ENCODERS = ("libx264", "libvpx-vp9", "libopenh264", "mpeg4")
 WORST_CRF = {"libx264": 51, "libx265": 51, "libvpx-vp9": 63, "libsvtav1": 63}
 USUAL_QUALITY = 85  # a CRF of 18 in H.264
 BITS_A_PIXEL = 0.3  # for encoders without a CRF
+MPEG4_TICKS = 65535  # a second has at most this many
 ROTATING_MUXERS = ("mp4", "mov", "matroska", "webm")
 LIMITED_RANGE, FULL_RANGE = 1, 2
 
@@ -64,10 +67,9 @@ class VideoWriter:
     def _choose_encoder(self) -> Any:
         like = LIKE_ENCODERS.get(self._source.stream.codec_context.codec.canonical_name)
         for name in [self._codec] if self._codec else filter(None, [like, *USUAL_ENCODERS]):
-            with suppress(ValueError):
-                encoder = av.Codec(name, "w")
-                if encoder.type == "video" and encoder.name in self._output.supported_codecs:
-                    return encoder
+            with suppress(ValueError), av.open(io.BytesIO(), "w", format=self._muxer) as trial:
+                if trial.add_stream(name).type == "video":
+                    return av.Codec(name, "w")
         raise UsageError(f"PyAV has no video encoder {self._codec or 'at all'} for {self._muxer}; see --codec")
 
     def _start(self, pixels: Array) -> None:
@@ -76,7 +78,9 @@ class VideoWriter:
         stream = self._stream = self._output.add_stream(self._encoder.name, rate=source.rate, options=options)
         context = stream.codec_context
         context.width, context.height, context.pix_fmt = width, height, self._layout(height, width)
-        stream.time_base = context.time_base = 1 / source.rate if self._muxer == "avi" else source.stream.time_base
+        stream.time_base = context.time_base = self._time_base()
+        if self._muxer == "avi":  # it has no timestamps that could put frames back in order
+            context.max_b_frames = 0
         context.thread_type = "AUTO"
         if "crf" not in options:
             context.bit_rate = round(width * height * source.rate * BITS_A_PIXEL * self._share_of_best())
@@ -89,9 +93,18 @@ class VideoWriter:
         if source.uncarried:
             self._note(f"its {', '.join(source.uncarried)} cannot be carried over")
         others = [other for other in source.container.streams if other is not source.stream]
-        tracks = {other.index: add_track(self._output, other, self._note) for other in others}
+        tracks = {other.index: add_track(self._output, other, source.other_packets, self._note) for other in others}
         self._tracks = {index: convert for index, convert in tracks.items() if convert}
+        try:
+            context.open()
+        except av.FFmpegError as error:
+            raise UsageError(f"{self._encoder.name} cannot encode {width}x{height} here: {error.strerror}") from error
         self._output.start_encoding()
+
+    def _time_base(self) -> Fraction:
+        own = self._source.stream.time_base
+        too_fine = self._encoder.name == "mpeg4" and own.denominator > MPEG4_TICKS
+        return 1 / self._source.rate if self._muxer == "avi" or too_fine else own
 
     def _share_of_best(self) -> float:
         return (self._quality or USUAL_QUALITY) / 100
@@ -113,8 +126,9 @@ class VideoWriter:
     def _layout(self, height: int, width: int) -> str:
         """Return the source's pixel format, or the nearest that the encoder takes at this size."""
         wanted = av.VideoFormat(self._source.first.format.name.replace("yuvj", "yuv"))
-        offered = [each for each in self._encoder.video_formats or [wanted] if not each.name.startswith("yuvj")]
-        offered = offered or list(self._encoder.video_formats)
+        # A format without components stands for a GPU's own memory. The yuvj formats are outdated.
+        offered = [each for each in self._encoder.video_formats or [wanted] if each.components] or [wanted]
+        offered = [each for each in offered if not each.name.startswith("yuvj")] or offered
 
         def steps(layout: Any) -> tuple[int, int]:
             return 16 // layout.chroma_height(16), 16 // layout.chroma_width(16)
@@ -168,6 +182,8 @@ class VideoWriter:
         frame.color_primaries, frame.color_trc = context.color_primaries, context.color_trc
         ticks = self._source.stream.time_base / context.time_base
         start, duration = self._source.timing.popleft()
+        if abs(start * ticks - round(start * ticks)) > 1 / 4:
+            self._note(f"its uneven timestamps were rounded to whole frames, as {self._muxer} or its encoder needs")
         start = max([round(start * ticks), *(earlier + 1 for earlier in self._durations)])
         frame.pts, frame.time_base = start, context.time_base
         self._durations[start] = max(round(duration * ticks), 1)

@@ -16,9 +16,9 @@ from ....gpu.run.profile import profile
 from ...bench.benchmark import Benchmark, require_installed
 from ...check.differences import Yardstick, telling_blobs
 from ...shared.console import format_shape, print_json, print_table, printable, progress_bar, say
-from ...shared.files import whole_file
 from ...shared.inputs import random_inputs, wanted_blobs
 from ...shared.recipe import Recipe, device_name
+from ...shared.whole_files import whole_file
 from .. import options
 
 MEBIBYTE = 1 << 20
