@@ -1,5 +1,6 @@
 """Tensors that live on the device."""
 
+from collections.abc import Callable
 from math import prod
 from typing import Any, cast
 
@@ -8,6 +9,7 @@ from typing_extensions import Self
 
 from ...core.arguments import checked_methods
 from ...core.errors import DeviceError, UsageError
+from ...core.tensor.interchange import DLPACK_CPU, to_dlpack
 from ...core.tensor.spec import Array, Spec
 from ..plan.memory_plan import aligned
 from ..plan.program import Format
@@ -43,6 +45,7 @@ class DeviceTensor:
     def release(self) -> None:
         self._spec = EMPTY
         self._scope: Scope | None = None
+        self._recompute: Callable[[], Array] | None = None  # gives the numbers once the device is lost
         self.allocator: VkAllocator | None = None
 
     def _become(self, other: "DeviceTensor") -> None:
@@ -91,6 +94,8 @@ class DeviceTensor:
         """Return a copy on the host, with the batch as its first axis."""
         if self.empty():
             return np.zeros(self._spec.batched, self._spec.dtype)
+        if self._recompute and self._scope and self._scope.context.closed:
+            return self._recompute()
         with self.context():
             numbers = self._read().view(np.float32)[: self.total()]
         return numbers.reshape(self._spec.batched).astype(self._spec.dtype, copy=False)
@@ -99,6 +104,15 @@ class DeviceTensor:
         """Return a copy on the host. It has a batch axis only if there are several samples."""
         value = self.download()
         return value[0] if self.n == 1 else value
+
+    def __dlpack__(self, **request: Any) -> Any:
+        """Hand a copy on the host to another library, since none of them can use this memory."""
+        if request.get("copy") is False:
+            raise BufferError(f"a {type(self).__name__} leaves its device only as a copy")
+        return to_dlpack(self.numpy(), **request)
+
+    def __dlpack_device__(self) -> tuple[int, int]:
+        return DLPACK_CPU, 0
 
     def context(self) -> Context:
         if self._scope is None:
