@@ -1,47 +1,53 @@
-// A small 2-D depthwise convolution without dilation, channels-last. A thread slides down a strip that is
-// COLUMNS wide and p.strip_rows high, with the weights and its window in registers, so it loads each input once.
+// result[y, x, c] = bias[c] + sum over i, j of weight[i, j, c] * x[y * stride + i, x * stride + j, c], for small windows.
+// A thread slides down a strip with all its weights in registers. It loads each row of x once, and adds it to the sums
+// of every result row whose window holds it.
+//
+// size     strip_rows: the height of a strip
+// define   KERNEL_Y, STRIDE_Y: the window's height and step
 
-const int SPAN = (COLUMNS - 1) * STRIDE + KERNEL_X;
+#include "include/depthwise_columns.glsl"
 
-int start, left;
+// The result rows that are begun and not finished.
+const int OPEN = (KERNEL_Y + STRIDE_Y - 1) / STRIDE_Y;
 
-vec4 pixel(int y, int column) {
-    int x = left + column;
-    vec4 inside = x_load(start + y * p.pitch1 + x * p.pitch2);
-    return mix(vec4(p.pad_value), inside, bvec4(within(y, p.size1) && within(x, p.size2)));
+vec4 bias, weights[KERNEL_Y][KERNEL_X], sums[OPEN][COLUMNS];
+
+// Adds the last rows of result row y's window. Then sums[0] is that row, and the other sums are the rows below.
+void advance(Strip strip, int y) {
+    [[unroll]] for (int row = 0; row < OPEN; row++) {
+        [[unroll]] for (int column = 0; column < COLUMNS; column++) {
+            sums[row][column] = row + 1 < OPEN ? sums[min(row + 1, OPEN - 1)][column] : bias;
+        }
+    }
+    [[unroll]] for (int i = max(KERNEL_Y - STRIDE_Y, 0); i < KERNEL_Y; i++) {
+        vec4 pixels[SPAN];
+        load_row(strip, y * STRIDE_Y - p.pad0 + i, pixels);
+        [[unroll]] for (int row = 0; row < OPEN; row++) {
+            if (i < row * STRIDE_Y) continue;
+            [[unroll]] for (int column = 0; column < COLUMNS; column++) {
+                [[unroll]] for (int j = 0; j < KERNEL_X; j++) {
+                    sums[row][column] += pixels[column * STRIDE_X + j] * weights[i - row * STRIDE_Y][j];
+                }
+            }
+        }
+    }
 }
 
 void main() {
-    int image = thread_index();
-    int quad = peel(image, p.quads);
-    int first_x = peel(image, p.strips1) * COLUMNS;
-    int first_y = peel(image, p.strips0) * p.strip_rows;
-    start = ((p.x_offset + image * p.x_stride0) >> 2) + quad;
-    left = first_x * STRIDE - p.pad2;
-
-    vec4 bias = bias_load(quad), weights[KERNEL_Y][KERNEL_X], seen[KERNEL_Y][SPAN];
+    Strip strip = own_strip();
+    bias = bias_load(strip.quad);
     [[unroll]] for (int i = 0; i < KERNEL_Y; i++) {
-        [[unroll]] for (int j = 0; j < KERNEL_X; j++) weights[i][j] = weight_load((i * KERNEL_X + j) * p.quads + quad);
+        [[unroll]] for (int j = 0; j < KERNEL_X; j++) weights[i][j] = weight_of(strip, i, j);
     }
-    [[unroll]] for (int i = STRIDE; i < KERNEL_Y; i++) {
-        [[unroll]] for (int j = 0; j < SPAN; j++) seen[i][j] = pixel((first_y - 1) * STRIDE - p.pad1 + i, j);
+    [[unroll]] for (int row = 0; row < OPEN; row++) {
+        [[unroll]] for (int column = 0; column < COLUMNS; column++) sums[row][column] = bias;
     }
 
-    int y = first_y, end = min(first_y + p.strip_rows, p.out1);
-    do {
-        [[unroll]] for (int i = 0; i < KERNEL_Y; i++) {
-            [[unroll]] for (int j = 0; j < SPAN; j++) {
-                if (i + STRIDE < KERNEL_Y) seen[i][j] = seen[min(i + STRIDE, KERNEL_Y - 1)][j];
-                else seen[i][j] = pixel(y * STRIDE - p.pad1 + i, j);
-            }
-        }
-        [[unroll]] for (int column = 0; column < COLUMNS; column++) {
-            vec4 sum = bias;
-            [[unroll]] for (int i = 0; i < KERNEL_Y; i++) {
-                [[unroll]] for (int j = 0; j < KERNEL_X; j++) sum += seen[i][column * STRIDE + j] * weights[i][j];
-            }
-            int x = first_x + column;
-            emit(x < p.out2 ? (image * p.out1 + y) * p.out2 + x : p.rows, quad, sum);
-        }
-    } while (++y < end);
+    // The rows above the strip are never emitted, so the compiler drops their sums.
+    int y = strip.y * p.strip_rows, end = min(y + p.strip_rows, p.out0);
+    [[unroll]] for (int above = OPEN - 1; above > 0; above--) advance(strip, y - above);
+    for (; y < end; y++) {
+        advance(strip, y);
+        emit_row(strip, y, sums[0]);
+    }
 }

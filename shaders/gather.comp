@@ -1,8 +1,12 @@
-// result[row, i] = x[row, i], where i stands for up to three axes of x, each with a size and a stride.
+// result[row, i] = x[row, i], where i stands for two or three axes of x, in C order.
+//
+// read     x: rows, of which only the start is used
+// size     size, stride: of the three axes that i stands for
+// constant AXES: only so many of the last of them are real
 
 float number(int start, int index) {
-    start += peel(index, p.size2) * p.stride2;
-    if (AXES > 2) start += peel(index, p.size1) * p.stride1;
+    start += PEEL(index, size2) * p.stride2;
+    if (AXES > 2) start += PEEL(index, size1) * p.stride1;
     return x_scalar(start + index * (AXES > 2 ? p.stride0 : p.stride1));
 }
 

@@ -1,5 +1,11 @@
-// result[point] = the channels-last volume x (n, c, d, h, w) at grid[point], whose (x, y, z) span it from -1 to 1.
-// Unless VOLUME, x is an image with depth 1, and the grid has no z.
+// result[n, point, c] = x[n, c] at grid[n, point], whose (x, y, z) span it from -1 to 1.
+//
+// read     grid: rows (n, point) of coordinates
+// size     size: (z, y, x) of x
+// size     points: the points of one sample
+// constant VOLUME: without it x is an image of depth 1, and the grid has no z
+// constant OUTSIDE: what lies outside x
+// constant ALIGN: -1 and 1 are the centres of the corner pixels, not their edges
 
 #include "include/sampling.glsl"
 
@@ -18,11 +24,10 @@ void main() {
     vec3 size = vec3(p.size2, p.size1, p.size0);
     ivec3 strides = ivec3(p.x_stride4, p.x_stride3, p.x_stride2) >> 2;
     FOR_EACH_QUAD(row, quad) {
-        int n = row;
-        peel(n, p.points);
+        int n = DIVIDE(row, points);
         int first = ((p.x_offset + n * p.x_stride0) >> 2) + quad;
         vec3 point = grid_at(row, 0).xyz;
-        vec3 position = ALIGN != 0 ? (point + 1.0) * 0.5 * (size - 1.0) : ((point + 1.0) * size - 1.0) * 0.5;
+        precise vec3 position = ALIGN != 0 ? (point + 1.0) * 0.5 * (size - 1.0) : ((point + 1.0) * size - 1.0) * 0.5;
         if (VOLUME == 0) position.z = 0.0;
         // Cubic sampling folds each of its pixels, and the others fold the position.
         if (TAPS < 4) position = fold_inside(position, size);

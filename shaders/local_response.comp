@@ -1,5 +1,10 @@
-// result = x * (bias + weight * the sum of squares in a window) ^ -beta, for a channels-last image.
-// The window reaches p.back and p.forward along the channels if ACROSS, and otherwise along the height and the width.
+// result = x * (bias + weight * the sum of squares in a window) ^ -beta.
+//
+// read     x: rows (n, y, x) of channels
+// size     height, width: of the image
+// size     back, forward: how far the window reaches
+// size     bias, weight, beta: as in the formula
+// constant ACROSS: the window runs along the channels, not along the height and the width
 
 vec4 across_channels(int row, int quad) {
     vec4 sum = vec4(0);
@@ -14,7 +19,7 @@ vec4 across_channels(int row, int quad) {
 }
 
 vec4 within_channel(int row, int quad) {
-    int x = peel(row, p.width), y = peel(row, p.height);
+    int x = PEEL(row, width), y = PEEL(row, height);
     vec4 sum = vec4(0);
     for (int j = max(y - p.back, 0); j <= min(y + p.forward, p.height - 1); j++) {
         for (int i = max(x - p.back, 0); i <= min(x + p.forward, p.width - 1); i++) {

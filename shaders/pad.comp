@@ -1,5 +1,12 @@
-// result = x with a border. x has five axes, and the quads run along the last.
-// With WHOLE_QUADS, that axis has no border and x is packed along it. FILL is the constant border's quad.
+// result = x with a border. The quads run along the last of five axes.
+//
+// read     x: five axes, with any strides
+// read     fill?: rows of the result's shape, with the constant border's values
+// size     size, padded, before: the shapes of x and of the result, and the border before x
+// size     mode: the kind of border
+// size     fill?: the constant border's one value
+// constant WHOLE_QUADS: the last axis has no border, and x is packed along it
+// define   FILL: the constant border's quad
 
 const int CONSTANT = 0, REFLECT = 2;
 
@@ -14,9 +21,9 @@ void main() {
     ivec4 size = ivec4(p.size0, p.size1, p.size2, p.size3);
     FOR_EACH_QUAD(row, quad) {
         ivec4 at = ivec4(row);
-        at.w = peel(at.x, p.padded3);
-        at.z = peel(at.x, p.padded2);
-        at.y = peel(at.x, p.padded1);
+        at.w = PEEL(at.x, padded3);
+        at.z = PEEL(at.x, padded2);
+        at.y = PEEL(at.x, padded1);
         at = source(at - ivec4(p.before0, p.before1, p.before2, p.before3), size);
         bool inside = all(lessThan(uvec4(at), uvec4(size)));
         int start = p.x_offset + at.x * p.x_stride0 + at.y * p.x_stride1 + at.z * p.x_stride2 + at.w * p.x_stride3;

@@ -1,10 +1,20 @@
-// Steps `first` to `stop` of an RNN, GRU or LSTM, which GATES tells apart. One group runs one direction of one sample,
-// and keeps its states in shared memory. A thread computes all gates of four units.
-//   given    rows (sample, time, direction, gate): the input's share of each gate
-//   weights  (direction, hidden value, gate, unit), padded to whole quads of hidden values and of units
-//   vectors  rows (direction, 2, gate): the bias of the hidden product, then what undoes its int8 scales
-//   state    (sample, direction): the quads of the hidden state, then those of an LSTM's memory
-//   y        rows (sample, time, direction)
+// y = the hidden states of an RNN, GRU or LSTM, for a range of steps. One group runs one direction of one sample, and
+// keeps its states in shared memory. A thread computes all gates of four units.
+//
+// read     given: rows (sample, time, direction, gate) with the input's share of each gate
+// read     weights: (direction, hidden value, gate, unit), padded to whole quads of hidden values and of units
+// read     vectors: rows (direction, 2, gate) with the bias of the hidden product, then what undoes its int8 scales
+// read     projection?: (direction, unit, hidden value), padded as the weights are
+// write    state: (sample, direction) with the quads of the hidden state, then those of an LSTM's memory
+// write    y: rows (sample, time, direction)
+// size     steps, first, stop: the sequence's length, and the range that this dispatch runs
+// size     resumes: `state` holds a state to start from
+// size     directions, reverse: 1 or 2, and whether the only direction runs backwards
+// size     width, units: the hidden values, and the units, which differ under a projection
+// constant INT8: the weights are whole numbers, and the hidden state is quantized at each step
+// define   GATES: 1, 3 or 4, which tells the three layers apart
+// define   CAPACITY: the quads of each shared array
+// define   PROJECTS: whether `projection` is given
 
 const int RNN = 1, GRU = 3, LSTM = 4;
 
@@ -36,7 +46,7 @@ vec4 next_hidden(int quad, vec4 given[4], vec4 recalled[4]) {
 }
 
 void main() {
-    int sample_index = group_index(), direction = peel(sample_index, p.directions);
+    int sample_index = group_index(), direction = PEEL(sample_index, directions);
     int width_quads = (p.width + 3) >> 2, unit_quads = (p.units + 3) >> 2, memory_quads = GATES == LSTM ? unit_quads : 0;
     int state = group_index() * (width_quads + memory_quads);
     bvec4 resumes = bvec4(p.resumes != 0);

@@ -1,4 +1,9 @@
-// result[part, row] = FOLD over one part of a line, of TERM: an expression in the value v and the line's `centre`.
+// result[part, row] = FOLD of TERM over one part of a line of x.
+//
+// read     centres?: rows with one value for each line
+// define   FOLD, IDENTITY: a function of two quads, and the number that it ignores
+// define   TERM: an expression in the value `v` and the line's `centre`
+// define   CENTRED?: `centres` is given
 
 #include "include/lines.glsl"
 

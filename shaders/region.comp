@@ -1,5 +1,13 @@
-// Pools the region (left, top, right, bottom) of the channels-last image x into bins. KIND names the layer.
+// result[n, c, y, x] = the maximum or the mean of x[n, c] over bin (y, x) of regions[n].
 // The region is data, so every loop is bounded by the image's size, whatever the region holds.
+//
+// read     regions: rows (n) of (left, top, right, bottom)
+// size     size, bins: (y, x) of x and of the result
+// size     scale: turns a region's coordinates into pixels
+// size     samples: along each side of a bin; 0 for one a pixel
+// size     aligned: a pixel's centre lies at 0.5
+// constant KIND: the layer
+// constant SPARE_SAMPLES: along one axis, a bin has at most so many more samples near x than x has pixels
 
 const int MAX_POOL = 0, POSITION_SENSITIVE = 1, ALIGN_ORIGINAL = 2, ALIGN_DETECTRON2 = 3;
 
@@ -9,6 +17,8 @@ const int MAX_POOL = 0, POSITION_SENSITIVE = 1, ALIGN_ORIGINAL = 2, ALIGN_DETECT
 #define BINS vec2(p.bins1, p.bins0)
 
 vec4 round_half_away(vec4 v) { return trunc(v + 0.49999997 * sign(v)); }
+// An edge is rounded to a whole pixel, so the last bit of a bin's size decides where it lies.
+vec2 bin_size(vec2 extent) { return rounded_divide(extent.xyxy, BINS.xyxy).xy; }
 ivec2 bounded(vec2 v, ivec2 high) { return clamp(ivec2(clamp(v, vec2(0), vec2(high))), ivec2(0), high); }
 
 // The maximum or the mean of whole pixels. `first` is the number in x at which the quad's first channel starts.
@@ -47,18 +57,19 @@ vec4 pool_samples(int first, vec2 start, vec2 step, vec2 counts) {
 vec4 pool(vec4 region, int image, int quad, ivec2 bin) {
     int first = image + 4 * quad;
     if (KIND == MAX_POOL) {
-        region = round_half_away(region * p.scale);
-        precise vec2 step = max(region.zw - region.xy + 1.0, 1.0) / BINS;
+        precise vec4 scaled = region * p.scale;
+        region = round_half_away(scaled);
+        vec2 step = bin_size(max(region.zw - region.xy + 1.0, 1.0));
         return pool_pixels(first, region.xy + floor(vec2(bin) * step), region.xy + ceil(vec2(bin + 1) * step));
     }
     if (KIND == POSITION_SENSITIVE) {
         region = round_half_away(region + vec4(0, 0, 1, 1)) * p.scale;
-        precise vec2 step = max(region.zw - region.xy, 0.1) / BINS;
+        precise vec2 extent = max(region.zw - region.xy, 0.1), step = bin_size(extent);
         precise vec4 edges = region.xyxy + vec4(bin, bin + 1) * step.xyxy;
         return pool_pixels(image + (4 * quad * p.bins0 + bin.y) * p.bins1 + bin.x, floor(edges.xy), ceil(edges.zw));
     }
     region = region * p.scale - 0.5 * float(p.aligned);
-    precise vec2 step = (p.aligned != 0 ? region.zw - region.xy : max(region.zw - region.xy, 1.0)) / BINS;
+    precise vec2 extent = p.aligned != 0 ? region.zw - region.xy : max(region.zw - region.xy, 1.0), step = bin_size(extent);
     precise vec4 edges = region.xyxy + vec4(bin, bin + 1) * step.xyxy;
     if (KIND == ALIGN_DETECTRON2) return pool_samples(first, edges.xy, step, p.samples > 0 ? vec2(p.samples) : ceil(step));
     edges = clamp(edges, vec4(0), vec4(SIZE, SIZE));
@@ -68,7 +79,7 @@ vec4 pool(vec4 region, int image, int quad, ivec2 bin) {
 
 void main() {
     FOR_EACH_QUAD(row, quad) {
-        int n = row, x = peel(n, p.bins1), y = peel(n, p.bins0);
+        int n = row, x = PEEL(n, bins1), y = PEEL(n, bins0);
         emit(row, quad, pool(regions_at(n, 0), p.x_offset + n * p.x_stride0, quad, ivec2(x, y)));
     }
 }

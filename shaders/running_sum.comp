@@ -1,4 +1,7 @@
-// result[i] = x[0] + ... + x[i] along each line. With several parts, `carries` is the running sum of their totals.
+// result[i] = x[0] + ... + x[i] along each line. A team is one thread.
+//
+// read     carries?: rows (part, line) with the running sum of the parts' totals
+// define   CARRIED?: a line has several parts, and `carries` is given
 
 #include "include/lines.glsl"
 
@@ -9,7 +12,7 @@ void main() {
     if (line.part > 0) sum = carries_at((line.part - 1) * p.line_rows + line.row, line.quad);
 #endif
     FOR_EACH_STEP(line, i) {
-        vec4 v = value_at(line, i);
+        vec4 v = VALUE(line, i);
         if (ACROSS != 0) {
             v.yzw += v.xyz;
             v.zw += v.xy;

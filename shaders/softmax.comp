@@ -7,5 +7,5 @@ void main() {
     FOLD_LINE(peak, line, max, -FLOAT_MAX, v)
     FOLD_LINE(sum, line, add, 0.0, exp(v - peak))
     vec4 scale = 1.0 / sum;
-    FOR_EACH_STEP(line, i) emit_step(line, i, exp(value_at(line, i) - peak) * scale);
+    FOR_EACH_STEP(line, i) emit_step(line, i, exp(VALUE(line, i) - peak) * scale);
 }

@@ -1,4 +1,8 @@
-// result = (x - mean) / sqrt(variance + eps), along lines that have one part. Unless CENTRED, the mean counts as 0.
+// result = (x - mean) / sqrt(variance + eps), along lines that have one part.
+//
+// size     share: one over the numbers in a line
+// size     eps: added to the variance
+// constant CENTRED: without it the mean counts as 0, as in RMSNorm
 
 #include "include/lines.glsl"
 
@@ -11,5 +15,5 @@ void main() {
     }
     FOLD_LINE(squares, line, add, 0.0, (v - mean) * (v - mean))
     vec4 scale = inversesqrt(squares * p.share + p.eps);
-    FOR_EACH_STEP(line, i) emit_step(line, i, (value_at(line, i) - mean) * scale);
+    FOR_EACH_STEP(line, i) emit_step(line, i, (VALUE(line, i) - mean) * scale);
 }

@@ -1,12 +1,18 @@
-// Each thread lists the p.k best of BLOCK values of x (samples, values), as (value, index) in a quad each.
-// If RANKED, x is such a list already. Of equal values the later one is better, and an index of -1 is no entry.
+// result[sample, block, rank] = (value, index) of the k best values in each block of x, in a quad each.
+// Of equal values the later one is better, and an index of -1 is no entry.
+//
+// read     x: (samples, count)
+// size     count, blocks: the values and the blocks of one sample
+// size     k: the entries to list
+// constant BLOCK: the values of one thread
+// constant RANKED: x is such a list already
 
 const vec2 NOTHING = vec2(0, -1);
 
 bool beats(vec2 a, vec2 b) { return a.y >= 0.0 && (b.y < 0.0 || a.x > b.x || (a.x == b.x && a.y > b.y)); }
 
 void main() {
-    int item = thread_index(), first = peel(item, p.blocks) * BLOCK, end = min(first + BLOCK, p.count);
+    int item = thread_index(), first = PEEL(item, blocks) * BLOCK, end = min(first + BLOCK, p.count);
     vec2 previous = NOTHING;
     for (int rank = 0; rank < p.k; rank++) {
         vec2 best = NOTHING;

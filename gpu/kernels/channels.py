@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from math import prod
 
 from ...core.layer import Layer
+from ...core.tensor.sizes import typical
 from ...core.tensor.spec import Shape
 from ..plan import views
 from ..plan.builder import Builder
@@ -36,9 +37,10 @@ def interleaved(builder: Builder, a: View, b: View, channels: int) -> Pending:
     shape = views.replaced(a.shape, CHANNELS, channels)
     pairs = views.ceil_div(channels, 8)
     total = prod(views.without(shape, CHANNELS)) * pairs
-    each = max(1, min(builder.traits.quads_a_thread, total // builder.traits.busy_threads))
+    items = max(1, min(builder.traits.quads_a_thread, typical(total) // builder.traits.busy_threads))
+    sizes = {"pairs": pairs} | ({"items": items} if builder.traits.quads_a_thread > 1 else {})
     reads = {"a": Rows(a, CHANNELS), "b": Rows(b, CHANNELS)}
-    kernel = Kernel(INTERLEAVE, reads, {"pairs": pairs, "pairs_a_thread": each}, threads=views.ceil_div(total, each))
+    kernel = Kernel(INTERLEAVE, reads, sizes, threads=views.ceil_div(total, items))
     return builder.pending(kernel, shape, CHANNELS)
 
 

@@ -2,25 +2,31 @@
 
 from math import prod
 
-from ...core.tensor.spec import Array
+from ...core.tensor.sizes import always, typical
+from ...core.tensor.spec import Array, Shape
 from ..plan.builder import Builder
 from ..plan.packing import pad_to
-from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Operand, Pending, Unsupported, Value
 from ..plan.views import ceil_div, quads_of
 from .gemm import bias_rows
 from .window import Window
 
 STRIP_COLUMNS = 2
+ROW_COLUMNS = 4
 MAX_STRIP_ROWS = 64
+# The unrolled kernels grow with the window.
 MAX_STRIP_TAPS = 49
+MAX_ROW_WIDTH = 15
+MAX_STRIDE = 2
 
 
 def depthwise(
     builder: Builder, x: Value, weight: Array, bias: Array | None, window: Window, *, transposed: bool = False
 ) -> Pending:
     """Filter x (n, c, d, h, w) with weight (c, 1, *kernel)."""
-    if window.taps >= MAX_LOOPS:
+    depth, height, width = window.kernel
+    loops = depth * (height * (width + 2) + 2) + 2
+    if loops > builder.traits.max_loops:
         raise Unsupported("its kernel is too large")
     batch, channels = x.shape[:2]
     image, quads = builder.packed(x, 1), quads_of(channels)
@@ -30,27 +36,51 @@ def depthwise(
     reads: dict[str, Operand] = {"x": image, "weight": by_tap, "bias": bias_rows(builder, "rows", bias, 1, channels)}
     shape = (batch, channels, *window.out)
 
-    variants = ["direct"]
-    if window.is_planar and not transposed and window.taps <= MAX_STRIP_TAPS and window.stride[2] <= 2:
-        variants = ["strip", "direct"] if window.taps <= builder.traits.strip_taps else ["direct", "strip", "direct"]
-    if builder.choose("depthwise", (*shape, *window.kernel, *window.stride), variants) == "strip":
-        (_, height, width), (_, kernel_y, kernel_x) = window.out, window.kernel
-        across = ceil_div(width, STRIP_COLUMNS)
-        down = max(
-            ceil_div(height, MAX_STRIP_ROWS), min(builder.traits.busy_threads // (batch * across * quads), height // 4)
-        )
-        rows = ceil_div(height, down)
-        down = ceil_div(height, rows)
-        kernel = Kernel(
-            "depthwise_strip",
-            reads,
-            {**window.sizes(image, unit=4), "strips": (down, across), "strip_rows": rows},
-            {"KERNEL_Y": kernel_y, "KERNEL_X": kernel_x, "STRIDE": window.stride[2], "COLUMNS": STRIP_COLUMNS},
-            threads=batch * down * across * quads,
-            group=builder.traits.heavy_group,
-        )
+    variants = ["direct"] if transposed else _variants(builder, window)
+    variant = builder.choose("depthwise", (*shape, *window.kernel, *window.stride), variants)
+    if variant == "direct":
+        names = ("size", "out", "kernel", "stride", "dilation", "pad", "pad_value")
+        sizes, defines = {name: getattr(window, name) for name in names}, {"TRANSPOSED": 1} if transposed else {}
+        kernel = Kernel("depthwise", reads, sizes, defines=defines, loops=loops)
     else:
-        defines = {"TRANSPOSED": 1} if transposed else {}
-        kernel = Kernel("depthwise", reads, window.sizes(image), defines=defines, loops=window.taps + 1)
+        kernel = _by_columns(builder, variant, reads, window, batch * quads)
     kernel.flops = 2 * prod(shape) * window.taps
     return builder.pending(kernel, shape, 1)
+
+
+def _variants(builder: Builder, window: Window) -> list[str]:
+    """Return the kernels that can take this window, best first."""
+    (depth, _, width), (_, stride_y, stride_x), (_, dilation_y, dilation_x) = (
+        window.kernel, window.stride, window.dilation
+    )  # fmt: skip
+    is_flat = depth == 1 and all(map(always, (window.size[0] == 1, window.out[0] == 1, window.pad[0] == 0)))
+    if not is_flat or dilation_x > 1 or stride_x > MAX_STRIDE:
+        return ["direct"]
+    strip = ["strip"] if dilation_y == 1 and stride_y <= MAX_STRIDE and window.taps <= MAX_STRIP_TAPS else []
+    others = ["row", "direct"] if width <= MAX_ROW_WIDTH else ["direct"]
+    return [*strip, *others] if window.taps <= builder.traits.strip_taps else [others[0], *strip, "direct"]
+
+
+def _by_columns(builder: Builder, variant: str, reads: dict[str, Operand], window: Window, planes: int) -> Kernel:
+    """Return a kernel that is made of shaders/include/depthwise_columns.glsl. `planes` counts quads and samples."""
+    (_, height, width), (_, kernel_y, kernel_x), (_, stride_y, stride_x) = window.out, window.kernel, window.stride
+    columns = STRIP_COLUMNS if variant == "strip" else ROW_COLUMNS
+    across, rows = ceil_div(width, columns), 1
+    defines = {"KERNEL_X": kernel_x, "STRIDE_X": stride_x, "COLUMNS": columns}
+    sizes: dict[str, float | Shape] = {"size": window.size[1:], "out": window.out[1:], "pad": window.pad[1:]}
+    if variant == "strip":
+        sizes["strip_rows"] = rows = _strip_rows(builder, typical(height), typical(planes * across))
+        defines |= {"KERNEL_Y": kernel_y, "STRIDE_Y": stride_y}
+    else:
+        sizes |= {"kernel_y": kernel_y, "stride_y": stride_y, "dilation_y": window.dilation[1]}
+    down = ceil_div(height, rows)
+    sizes |= {"strips": (down, across), "pad_value": window.pad_value}
+    threads, group = planes * down * across, builder.traits.heavy_group
+    return Kernel(f"depthwise_{variant}", reads, sizes, defines=defines, threads=threads, group=group)
+
+
+def _strip_rows(builder: Builder, height: int, threads_abreast: int) -> int:
+    """Return the tallest strips that still fill the device. Each strip loads the weights and the rows above it anew."""
+    fewest_rows = 4 if builder.traits.emulated_lanes else 2
+    to_keep_busy = min(builder.traits.busy_threads // threads_abreast, height // fewest_rows)
+    return ceil_div(height, max(ceil_div(height, MAX_STRIP_ROWS), to_keep_busy))

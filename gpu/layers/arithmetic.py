@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+from ...core.graph import Graph
 from ...core.tensor.spec import Shape
-from ...cpu.layers.arithmetic import SWAPPED, Binary, BinaryOp, Eltwise, aligned
+from ...cpu.layers.arithmetic import SWAPPED, Binary, BinaryOp, Eltwise, Unary, UnaryOp, aligned
+from ...cpu.layers.plumbing import Split
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.values import Value
@@ -20,9 +22,10 @@ BINARY_GLSL: dict[int, str] = {
     Binary.ATAN2: "safe_atan2({0}, {1})",
     Binary.FMOD: "fmod({0}, {1})",
     Binary.LOGADDEXP: "logaddexp({0}, {1})",
-    Binary.FLOOR_DIVIDE: "floor(exact_divide({0}, {1}))",
+    Binary.FLOOR_DIVIDE: "floor(rounded_divide({0}, {1}))",
     Binary.REMAINDER: "remainder({0}, {1})",
 }
+ROUNDINGS = (Unary.FLOOR, Unary.CEIL, Unary.ROUND, Unary.TRUNC)
 
 
 @lowers(BinaryOp)
@@ -37,7 +40,21 @@ def binary_op(builder: Builder, layer: BinaryOp, inputs: Sequence[Value], shapes
         operands = [inputs[0], layer.b]
     if layer.op_type in SWAPPED:
         operands.reverse()
-    return builder.apply(BINARY_GLSL[SWAPPED.get(layer.op_type, layer.op_type)], *operands)
+    operation = SWAPPED.get(layer.op_type, layer.op_type)
+    if operation == Binary.DIV and _is_rounded(builder.graph, layer.tops[0]):
+        return builder.apply("rounded_divide({0}, {1})", *operands)
+    return builder.apply(BINARY_GLSL[operation], *operands)
+
+
+def _is_rounded(graph: Graph, blob: int) -> bool:
+    """Whether a layer rounds the blob to whole numbers, so that its last bit can be worth a whole unit."""
+    blobs = [blob]
+    for each in blobs:
+        for reader in (graph.layers[index] for index in graph.readers[each]):
+            if isinstance(reader, UnaryOp) and reader.op_type in ROUNDINGS:
+                return True
+            blobs += reader.tops if isinstance(reader, Split) else ()
+    return False
 
 
 @lowers(Eltwise)

@@ -19,12 +19,10 @@ from ...cpu.layers.normalization import (
     RMSNorm,
 )
 from ...cpu.layers.reduction import spatial_axes
-from ..kernels.reduce import SQUARED, SQUARED_DISTANCE, Fold, aligned, exact, mean, reduced, whole_lines
+from ..kernels.reduce import SQUARED, Fold, aligned, exact, mean, mean_and_variance, moments, reduced, whole_lines
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
-from ..plan.program import View
-from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Rows, Unsupported, Value
 from .reduction import batched
 
@@ -34,17 +32,16 @@ INVERSE_NORMS = {
     EpsMode.PYTORCH: "1.0 / max(sqrt({0}), {1})",
     EpsMode.TENSORFLOW: "inversesqrt(max({0}, {1}))",
 }
-STANDARDIZED = "({0} - {1}) * {2}"
+STANDARDIZED = "({0} - {1}) * inversesqrt({2} + {3})"
 
 
 def standardized(builder: Builder, x: Value, axes: Shape, eps: float, centred: bool = True) -> Value:
     if lines := whole_lines(builder, x, axes):
         return lines.mapped("standardize", {"CENTRED": int(centred)}, share=1 / lines.values, eps=eps)
     view, _ = aligned(builder, x)
-    centre = exact(builder, mean(builder, view, axes)) if centred else None
-    variance = mean(builder, view, axes, SQUARED_DISTANCE if centred else SQUARED, centre)
-    scale = exact(builder, builder.apply(INVERSE_DEVIATION, variance, eps))
-    return builder.apply(STANDARDIZED, view, centre or 0.0, scale)
+    if centred:
+        return builder.apply(STANDARDIZED, view, *mean_and_variance(moments(builder, view, axes)), eps)
+    return builder.apply(STANDARDIZED, view, 0.0, exact(builder, mean(builder, view, axes, SQUARED)), eps)
 
 
 def affine(builder: Builder, layer: AffineNorm, y: Value) -> Value:
@@ -72,30 +69,21 @@ def group_norm(builder: Builder, layer: GroupNorm, inputs: Sequence[Value], shap
     """Takes each channel's statistics first, so that the blob keeps its layout however the groups cut its quads."""
     x, _ = aligned(builder, inputs[0])
     pixels = range(2, len(x.shape))
-    grouped = (x.shape[0], layer.group, layer.channels // layer.group)
-
-    def for_each_channel(statistic: Value) -> View:
-        spread = builder.flattened(views.broadcast(exact(builder, statistic), grouped))
-        return views.dense(exact(builder, spread).storage, x.shape[:2] + (1,) * len(pixels))
-
-    def group_mean(term: str, centre: View | None) -> Value:
-        channel_means = exact(builder, mean(builder, x, pixels, term, centre))
-        return mean(builder, builder.reshape(channel_means, grouped), (2,))
-
-    centre = for_each_channel(group_mean("v", None))
-    scale = for_each_channel(builder.apply(INVERSE_DEVIATION, group_mean(SQUARED_DISTANCE, centre), layer.eps))
-    return affine(builder, layer, builder.apply(STANDARDIZED, x, centre, scale))
+    of_channels = moments(builder, x, pixels)
+    grouped = (*of_channels.shape[:2], layer.group, layer.channels // layer.group)
+    of_groups = moments(builder, builder.reshape(of_channels, grouped), (2,), merges=True)
+    spread = exact(builder, builder.flattened(views.broadcast(of_groups, grouped)))
+    statistics = mean_and_variance(views.dense(spread.storage, of_channels.shape))
+    return affine(builder, layer, builder.apply(STANDARDIZED, x, *statistics, layer.eps))
 
 
 @lowers(MVN)
 def mean_variance_norm(builder: Builder, layer: MVN, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
     x, _ = aligned(builder, builder.reshape(inputs[0], shapes[0]))
     axes = batched(layer.axes_in(x.shape[1:]))
-    centre = exact(builder, mean(builder, x, axes))
     if not layer.normalize_variance:
-        return builder.apply("{0} - {1}", x, centre)
-    scale = builder.apply("1.0 / (sqrt({0}) + {1})", mean(builder, x, axes, SQUARED_DISTANCE, centre), layer.eps)
-    return builder.apply(STANDARDIZED, x, centre, exact(builder, scale))
+        return builder.apply("{0} - {1}", x, exact(builder, mean(builder, x, axes)))
+    return builder.apply("({0} - {1}) / (sqrt({2}) + {3})", x, *mean_and_variance(moments(builder, x, axes)), layer.eps)
 
 
 @lowers(Normalize)
@@ -115,7 +103,7 @@ def local_response_norm(builder: Builder, layer: LRN, inputs: Sequence[Value], s
     across = layer.region_type == Region.ACROSS_CHANNELS
     back, forward = (smallest(steps, largest(*shape)) for steps in max(layer.reach))
     loops = (back + forward + 2) ** (1 if across else 2)
-    if loops > MAX_LOOPS:
+    if loops > builder.traits.max_loops:
         raise Unsupported("its window is too large")
     x = builder.packed(builder.reshape(inputs[0], shape), 1)
     sizes = {"back": back, "forward": forward, "height": shape[2], "width": shape[3]}

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from math import prod
 
+from ...core.tensor.sizes import smallest
 from ...core.tensor.spec import Shape
 from ...cpu.kernels.windows import Pads, extent_of, image_shape, output_size
 from ...cpu.layers.patches import Fold, Unfold
@@ -43,7 +44,7 @@ def overlap_add(
     extent = extent_of(kernel, dilation)
     windows = output_size(size, pads, extent, stride)
     down, across = (
-        min(views.ceil_div(span, step), most) for span, step, most in zip(extent, stride, windows, strict=True)
+        smallest(views.ceil_div(span, step), most) for span, step, most in zip(extent, stride, windows, strict=True)
     )
     loops = down * (across + 2)
     if loops > builder.traits.max_loops:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
 
-from ...core.tensor.sizes import always_equal, smallest, typical
+from ...core.tensor.sizes import always, always_equal, smallest, typical
 from ...core.tensor.spec import Shape
 from ...cpu.kernels.windows import image_shape
 from ...cpu.layers.pooling import Pooling, Pooling1D, Pooling3D, PoolingND
@@ -12,7 +12,6 @@ from ..kernels.reduce import Fold, mean, reduced
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.program import Format, View
-from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Pending, Unsupported, Value
 from ..plan.views import ceil_div
 
@@ -56,7 +55,8 @@ def pooled(builder: Builder, image: Value, axes: Sequence[Axis], averages: bool,
     """Pool a (batch, channels, *size) value with one kernel."""
     taps = prod(axis.taps for axis in axes)
     loops = taps * len(axes) + AXES
-    if loops > MAX_LOOPS or any(axis.out * axis.step + axis.span + axis.parts >= MAX_COORDINATE for axis in axes):
+    reaches_far = any(axis.out * axis.step + axis.span + axis.parts >= MAX_COORDINATE for axis in axes)
+    if loops > builder.traits.max_loops or reaches_far:
         raise Unsupported("its window is too long for one thread")
     x = builder.packed(image, CHANNELS)
     missing = AXES - len(axes)
@@ -69,12 +69,9 @@ def pooled(builder: Builder, image: Value, axes: Sequence[Axis], averages: bool,
     all_axes = [Axis.untouched(1)] * missing + list(axes)
     sizes = dict(zip(Axis._fields, zip(*all_axes, strict=True), strict=True))
     unroll = unroll and prod(sizes["span"]) <= SMALL_WINDOW
-    constants = {
-        "AVERAGES": int(averages),
-        "RANK": len(axes),
-        "ADAPTIVE": int(any(parts > 1 for parts in sizes["parts"])),
-    }
-    constants |= {f"TAPS{index}": axis.span * unroll for index, axis in enumerate(all_axes)}
+    adaptive = not all(always(axis.parts == 1) for axis in axes)
+    constants = {"AVERAGES": int(averages), "RANK": len(axes), "ADAPTIVE": int(adaptive)}
+    constants |= {f"TAPS{index}": axis.span if unroll else 0 for index, axis in enumerate(all_axes)}
     shape = (*x.shape[:2], *(axis.out for axis in axes))
     kernel = Kernel("pooling", {"x": x}, sizes, constants, loops=loops, flops=taps * prod(shape))
     return builder.pending(kernel, shape, CHANNELS)

@@ -16,7 +16,6 @@ from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.packing import pad_to
 from ..plan.program import Format, Storage, View
-from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Operand, Unsupported, Value
 from ..plan.views import ceil_div, quads_of
 
@@ -85,7 +84,7 @@ def recurrent(builder: Builder, layer: Recurrent, inputs: Sequence[Value], shape
     group = LEAST_GROUP if widest <= LEAST_GROUP else MAX_GROUP
     loops_a_step = (2 * ceil_div(widest, group) + 1) * (widest + 4)
     flops_a_step = 2 * (layer.gates + (layer.projection is not None)) * layer.units * layer.num_output
-    steps_at_once = min(MAX_LOOPS // loops_a_step, MAX_FLOPS_A_GROUP // flops_a_step)
+    steps_at_once = min(builder.traits.max_loops // loops_a_step, MAX_FLOPS_A_GROUP // flops_a_step)
     if steps_at_once < 1:
         raise Unsupported("one of its steps is too long for one thread")
 
@@ -112,8 +111,8 @@ def recurrent(builder: Builder, layer: Recurrent, inputs: Sequence[Value], shape
             "recurrent",
             reads,
             sizes | {"first": first, "stop": first + count, "resumes": int(first > 0 or len(inputs) > 1)},
-            {"GATES": layer.gates, "INT8": int(layer.hidden.scales is not None), "CAPACITY": shared_quads},
-            {"PROJECTS": int(layer.projection is not None)},
+            {"INT8": int(layer.hidden.scales is not None)},
+            {"GATES": layer.gates, "CAPACITY": shared_quads, "PROJECTS": int(layer.projection is not None)},
             {"state": states[0].storage, "y": y.storage},
             threads=batch * directions * group * smallest(1, count),
             group=group,

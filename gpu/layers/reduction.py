@@ -5,16 +5,26 @@ from math import prod
 
 from ...core.tensor.spec import Shape
 from ...cpu.layers.reduction import ArgMax, CumulativeSum, Reduce, Reduction, Softmax, StatisticsPooling, spatial_axes
-from ..kernels.reduce import SQUARED, SQUARED_DISTANCE, Fold, aligned, exact, mean, reduced, running_sum, whole_lines
+from ..kernels.reduce import (
+    SQUARED,
+    Fold,
+    aligned,
+    exact,
+    mean,
+    mean_and_variance,
+    moments,
+    reduced,
+    running_sum,
+    whole_lines,
+)
 from ..plan import views
 from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.program import View
-from ..plan.traits import MAX_LOOPS
 from ..plan.values import Kernel, Unsupported, Value
 
 TOP_K_BLOCK = 256
-MOST_RANKS = MAX_LOOPS // TOP_K_BLOCK
+MOST_RANKS = TOP_K_BLOCK // 2  # so that each round at least halves the entries
 
 # How values are folded, what is folded of each, and what is made of the total.
 FORMULAS = {
@@ -79,8 +89,8 @@ def statistics(builder: Builder, layer: StatisticsPooling, inputs: Sequence[Valu
     axes = batched(spatial_axes(x.shape[1:]))
     if not layer.include_stddev:
         return builder.reshape(mean(builder, x, axes), shapes[0])
-    means = exact(builder, mean(builder, x, axes))
-    deviations = builder.apply("sqrt({0})", mean(builder, x, axes, SQUARED_DISTANCE, means))
+    means, variances = mean_and_variance(moments(builder, x, axes))
+    deviations = builder.apply("sqrt({0})", variances)
     result, channels = builder.allocate(shapes[0], 1), shapes[0][1] // 2
     for start, values in ((0, means), (channels, deviations)):
         half = views.sliced(result, 1, start, channels)

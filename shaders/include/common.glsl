@@ -38,10 +38,10 @@ int divide_by_inverse(int index, int inverse, int shift) {
 #define FOR_EACH(row, column, name)                                                      \
     for (int item_ = group_index() * GROUP * p.items + local_index(),                    \
              end_ = min(item_ + GROUP * p.items, p.rows * p.name), row = item_, column;  \
-         column = peel(row, p.name), item_ < end_; row = item_ += GROUP)
+         column = PEEL(row, name), item_ < end_; row = item_ += GROUP)
 #else
 #define FOR_EACH(row, column, name)                      \
-    int row = thread_index(), column = peel(row, p.name);  \
+    int row = thread_index(), column = PEEL(row, name);  \
     if (row < p.rows)
 #endif
 

@@ -1,4 +1,7 @@
-// Reads a channels-last image x between its pixels, with TAPS pixels along each axis: 1, 2 (linear) or 4 (cubic).
+// Reads an image between its pixels.
+//
+// read     x: (n, c, h, w) or (n, c, d, h, w), channels-last
+// constant TAPS: the pixels along each axis: 1 (nearest), 2 (linear) or 4 (cubic)
 
 const float CUBIC_SLOPE = -0.75;
 
