@@ -183,8 +183,8 @@ class Lines:
 
     def moments(self, plane: int | None) -> Pending:
         """As `folded`, for shaders/moments.comp. With `plane`, the blob is the means of an earlier pass."""
-        constants, sizes = {"MERGES": int(plane is not None)}, {"plane": 0 if plane is None else plane}
-        kernel = self.kernel("moments", self.parts, constants=constants, parts=self.parts, **sizes)
+        constants, distance = {"MERGES": int(plane is not None)}, 0 if plane is None else plane
+        kernel = self.kernel("moments", self.parts, constants=constants, parts=self.parts, plane=distance)
         return self.builder.pending(kernel, (STATISTICS * self.parts, *self.kept[1:]), self.lane)
 
     def mapped(self, shader: str, constants: Mapping[str, int] | None = None, **sizes: float) -> Pending:
