@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vkncnn.gpu.plan.capabilities import Capabilities
+from vkncnn.gpu.plan.capabilities import Capabilities, DriverId
 from vkncnn.gpu.plan.memory_plan import ImageShape, Life, pack_arenas, plan_memory, share_images, viewed_bytes
 from vkncnn.gpu.plan.program import Access, Binding, Dispatch, Format, Program, Shader, Storage, View
 from vkncnn.gpu.plan.schedule import Hazards, cut_submissions
@@ -67,8 +67,10 @@ def test_images_are_reused():
 
 @given(st.integers(1, 1 << 22))
 def test_a_texel_view_never_looks_to_lavapipe_like_one_mip_level(quads):
-    assert viewed_bytes(16 * quads) >> 8 & 0xFF
-    assert 0 <= viewed_bytes(16 * quads) - 16 * quads <= 256
+    viewed = viewed_bytes(16 * quads, Capabilities(driver_id=DriverId.MESA_LLVMPIPE))
+    assert viewed >> 8 & 0xFF
+    assert 0 <= viewed - 16 * quads <= 256
+    assert viewed_bytes(16 * quads, Capabilities(driver_id=DriverId.MOLTENVK)) == 16 * quads
 
 
 @given(st.lists(st.lists(touches, max_size=3), max_size=30))
