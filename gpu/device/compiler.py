@@ -15,7 +15,6 @@ from pathlib import Path
 
 from ...core.errors import DeviceError, ShaderError
 from ..plan.glsl import OWN_LINES, whole_text
-from ..plan.glsl import SHADER_FOLDER as SHADER_FOLDER
 from . import disk_cache
 from .compiler_tools import Tool, find_tools
 from .parallel import core_count, for_each

@@ -1,6 +1,7 @@
 """ncnn's wheel as the judge. It checks no shapes and can corrupt its heap, so each model gets a process."""
 
 import multiprocessing
+import sys
 
 import numpy as np
 
@@ -24,8 +25,11 @@ class OracleError(Exception):
 
 def ncnn_outputs(model):
     """Return ncnn's outputs for a `vkncnn.tools.cases.model.Model`, each with the batch as its first axis."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["ncnn", "numpy", "pytest"])
+    if sys.platform == "win32":
+        context = multiprocessing.get_context("spawn")
+    else:
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["ncnn", "numpy", "pytest"])
     reader, writer = context.Pipe(duplex=False)
     process = context.Process(target=_serve, args=(writer, model.param, model.bin, model.inputs, model.outputs))
     process.start()
