@@ -95,7 +95,8 @@ class Tuner:
 
     def _trial(self, entries: Sequence[tuple[Contest, str]], expected: Mapping[str, Array]) -> None:
         net, backend = self._load(self.winners | {contest.problem: variant for contest, variant in entries})
-        with net, warnings.catch_warnings(action="error", category=FallbackWarning):
+        with net, warnings.catch_warnings():
+            warnings.simplefilter("error", FallbackWarning)
             try:
                 got = net(self._inputs, outputs=_results_of(net, [contest for contest, _ in entries]))
                 yardstick = Yardstick.of(net)
