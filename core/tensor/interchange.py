@@ -69,7 +69,17 @@ def as_pixels(picture: Any) -> Array:
             "; if the channels come first, pass array.transpose(1, 2, 0)" if len(shape) == 3 and shape[0] <= 4 else ""
         )
         raise UsageError(f"a picture is (height, width) or (height, width, 1 to 4 channels), not {shape}{hint}")
-    return pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+    return _interleaved(pixels)
+
+
+def _interleaved(pixels: Array) -> Array:
+    """Make each row contiguous. numpy copies a view such as `frame[:, :, ::-1]` much faster by planes than whole."""
+    if pixels[0].flags.c_contiguous and pixels.dtype.isnative:
+        return pixels
+    copy = np.empty(pixels.shape, pixels.dtype.newbyteorder("="))
+    for channel in range(pixels.shape[2]):
+        copy[:, :, channel] = pixels[:, :, channel]
+    return copy
 
 
 def _pixels_of_image(image: Any) -> Array:

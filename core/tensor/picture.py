@@ -21,7 +21,7 @@ class Picture(Stored):
     """Pixels that a Net resizes, reorders and normalizes where it runs, so that only bytes go to a GPU.
 
     `pixels` is a PIL image, or (height, width) or (height, width, channels) in uint8 or uint16: grey, grey and alpha,
-    RGB or RGBA. They are not copied. `size` is (width, height), and `channels` the model's order: "rgb", "bgr",
+    RGB or RGBA. They are shared, not copied. `size` is (width, height), and `channels` the model's order: "rgb", "bgr",
     "grey", "rgba" or "bgra". Both default to what the model states. A level from 0 to 255 becomes
     `(level - mean) * norm`, where `norm` defaults to 1/255, or to 1 if there is a `mean`.
     """

@@ -116,6 +116,7 @@ def test_dlpack_comes_in_without_a_copy(load):
     values = np.asarray(Picture(pixels))
     assert np.shares_memory(Mat(Tensor(values)).numpy(), values)
     assert np.shares_memory(Picture(Tensor(pixels)).pixels, pixels)
+    np.testing.assert_array_equal(Mat.from_pixels(Tensor(pixels), 1, 8, 6), pixels.transpose(2, 0, 1))
     np.testing.assert_array_equal(net(Tensor(values)), net(values))
     np.testing.assert_array_equal(vkncnn.Tiler(net)(Tensor(values)), vkncnn.Tiler(net)(values))
 

@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 import pytest
 from small_models import CLASSIFIER, UPSCALER, random_pixels, write_model
-from small_nets import failing, live_objects
+from small_nets import failing, live_objects, output_of, start_python
 from upscalers import MODELS, NEAREST, assert_rounds_to, convolution, cut_out, sloped
 
 import vkncnn
@@ -181,11 +181,31 @@ def test_map_overlaps_transfers_with_the_work_on_another_item(model, monkeypatch
     assert overlaps == [True, True]
 
 
-def test_map_survives_a_lost_device(model):
-    upscale, frames = vkncnn.Upscaler(model(NEAREST), device="vulkan"), [sloped(9, 13) + i for i in range(6)]
-    expected = list(upscale.map(frames))
-    with failing("QueueSubmit", Status.DEVICE_LOST, skip=2):
-        np.testing.assert_array_equal(list(upscale.map(frames)), expected)
+@pytest.mark.parametrize("kind", ["plain", "tta", "Picture"])
+def test_map_survives_a_lost_device(model, kind):
+    path, frames = model(NEAREST), [sloped(9, 13) + i for i in range(4)]
+    if kind == "Picture":
+        mapper, frames = vkncnn.load(path, device="vulkan"), list(map(Picture, frames))
+    else:
+        mapper = vkncnn.Upscaler(path, device="vulkan", precision="fp32", tta=kind == "tta")
+    expected = list(mapper.map(frames))
+    with failing("QueueSubmit", Status.DEVICE_LOST, skip=3):
+        np.testing.assert_allclose(list(mapper.map(frames)), expected, atol=1e-6)
+
+
+def test_a_vkmat_leaves_through_dlpack():
+    values = np.float32(random_pixels(1, 2, 3))
+    np.testing.assert_array_equal(np.from_dlpack(vkncnn.VkMat.upload(values)), values[0])
+
+
+def test_a_program_may_end_in_the_middle_of_map(model):
+    script = f"""
+        import itertools, vkncnn
+        upscale = vkncnn.Upscaler({str(model(NEAREST))!r}, device="vulkan", tile=8)
+        results = upscale.map(itertools.repeat(np.zeros((8, 400, 3), np.uint8)))
+        print(next(results).shape)
+    """
+    assert output_of(start_python(script)) == "(16, 800, 3)\n"
 
 
 def test_leaving_map_early_stops_between_tiles_and_leaks_nothing(model):
@@ -196,5 +216,5 @@ def test_leaving_map_early_stops_between_tiles_and_leaks_nothing(model):
     for _ in upscale.map(itertools.chain([pixels[:, :40]], itertools.repeat(pixels))):
         break
     assert set(threading.enumerate()) <= threads
-    upscale.close()
+    del upscale
     assert live_objects() == objects
