@@ -81,6 +81,7 @@ def _emit(interface: Interface, steps: tuple[str, ...]) -> list[str]:
         "    if (row >= p.rows || quad >= p.quads) return;",
         *(["    flag_infinite_sum(v);"] if interface.guarded and interface.half_arithmetic else []),
         *(f"    v = {step};" for step in steps),
+        *(["    record_sample(row, quad, v, p.rows, p.first_lane, p.row_length);"] if interface.guarded else []),
         "    int i = (result_row(row) >> 2) + quad;",
         *([f"    v = mix({others}, v, lanes_below(quad, p.row_length));"] if ragged else []),
         *([f"    v = mix(v, {others}, lanes_below(quad, p.first_lane));"] if interface.merges else []),
