@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -93,7 +93,9 @@ class Diagnosis:
     def remedy(self, layer: Layer) -> Remedy | None:
         """Return the first change with which the outputs agree."""
         for recipe, remedy in self._changes(layer):
-            with warnings.catch_warnings(action="ignore"), recipe.load() as net:
+            with warnings.catch_warnings(), ExitStack() as stack:
+                warnings.simplefilter("ignore")
+                net = stack.enter_context(recipe.load())
                 values = self._run_unfused(net).values
                 errors = [self._error(values[blob], blob) for blob in self._wanted]
                 if max(*errors, *self._errors(net, self._wanted).values()) <= self.yardstick.tolerance:
