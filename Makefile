@@ -19,7 +19,8 @@ lint: $(VENV)/installed-test
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/lint-imports" --no-cache
 	@links=$$(mktemp -d) && trap 'rm -r "$$links"' EXIT && ln -s "$(CURDIR)" "$$links/vkncnn" && cd "$$links" && \
-		echo mypy && "$(BIN)/mypy" --config-file vkncnn/pyproject.toml --cache-dir "$(CURDIR)/.mypy_cache" vkncnn
+		for system in linux win32 darwin; do echo "mypy --platform $$system" && "$(BIN)/mypy" --platform $$system \
+			--config-file vkncnn/pyproject.toml --cache-dir "$(CURDIR)/.mypy_cache/$$system" vkncnn || exit; done
 
 clean:
 	rm -rf .venv build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
