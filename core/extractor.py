@@ -133,13 +133,6 @@ class Extractor:
         """Return each layer that has run so far, with where it ran."""
         return [self._placements[index] for index in sorted(self._placements)]
 
-    def _expect(self, requests: frozenset[Request]) -> None:
-        """Say what will be asked for, so that nothing has to be guessed."""
-        self._expected = requests
-
-    def _array(self, blob: int, keep_type: bool = False) -> Array:
-        return _as_array(self._get(Request(blob)), keep_type)
-
     def _take(self, blobs: Sequence[int]) -> list[Array]:
         """Return arrays that share no memory with anything, and forget every blob, which saves copying most."""
         self._expected = frozenset(map(Request, blobs))

@@ -1,14 +1,15 @@
 """The plans of a back end, each for a range of input sizes.
 
 The first plan for some inputs takes their sizes as fixed. Each later one takes as variables the axes that have
-changed so far, and is traced: it serves every size that passes its guards. It replaces the plans that it covers.
+changed so far, and is traced: it serves every size that passes its guards. It replaces the traced plans that
+it covers. A plan of fixed sizes stays, so that a Net which mostly sees one size keeps the kernels that suit it.
 """
 
 import logging
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count
-from math import ceil
+from math import ceil, inf, prod
 from typing import Generic, NamedTuple, TypeVar
 
 from .errors import Error
@@ -29,12 +30,17 @@ _clock = count()
 class Room(NamedTuple):
     """The sizes that a plan sets memory aside for."""
 
-    growth: float  # of all the variable axes together
-    # With `corner`, every axis may reach its largest at once. Without, the room is for sizes like the present ones.
-    corner: bool
+    growth: float = 1  # of all the variable axes together
+    reach: float = inf  # an earlier input that was more than this many times as large is left to other plans
+    corner: bool = False  # whether the largest of every axis so far grows, or just the present input
 
 
-NO_ROOM = Room(1, corner=True)
+class SizeRange(NamedTuple):
+    """What a plan is traced for. Each Shape lists the sizes of all the inputs."""
+
+    leaders: dict[int, int]  # each axis that varies, with the first axis that has always moved in step with it
+    seen: list[Shape]  # the present sizes, and then the earlier ones that the plan should serve too
+    grown: Shape
 
 
 def sizes_of(specs: Mapping[int, Spec]) -> Shape:
@@ -57,6 +63,7 @@ class Ranged(Generic[Plan]):
     plan: Plan
     sizes: Shape  # those that it was made at
     evaluate: Evaluator
+    is_traced: bool
     last_used: int = 0
     _latest: tuple[Shape | None, Actuals | None] = (None, None)
 
@@ -68,16 +75,29 @@ class Ranged(Generic[Plan]):
         return actuals
 
 
-def plan_for_range(
-    planner: Planner[Plan], specs: Mapping[int, Spec], history: Sequence[Shape], room: Room
-) -> Ranged[Plan] | None:
-    """Plan with the axes that differ in `history` as variables. Return None if there are none, or if it fails."""
-    now = sizes_of(specs)
+def range_around(now: Shape, history: Sequence[Shape], room: Room) -> SizeRange | None:
+    """Return the range in which the axes that differ in `history` vary, or None if there are none."""
     leaders = _variable_axes(now, history)
     if not leaders:
         return None
-    seen = [now, *(sizes for sizes in history if _is_comparable(sizes, now, leaders, room))]
-    trace = Trace(seen, [_grown(seen, set(leaders.values()), room)])
+    variables = set(leaders.values())
+    seen = [now]
+    for sizes in history:
+        pairs = enumerate(zip(sizes, now, strict=True))
+        is_inside = all(size >= LEAST_VARIABLE if axis in leaders else size == own for axis, (size, own) in pairs)
+        if is_inside and prod(sizes[axis] / now[axis] for axis in variables) <= room.reach:
+            seen.append(sizes)
+    start = map(max, zip(*seen, strict=True)) if room.corner else now
+    factor = room.growth ** (1 / len(variables))
+    grown = tuple(ceil(size * factor) if axis in variables else size for axis, size in enumerate(start))
+    return SizeRange(leaders, seen, grown)
+
+
+def plan_for_range(planner: Planner[Plan], specs: Mapping[int, Spec], sizes: SizeRange | None) -> Ranged[Plan] | None:
+    """Trace a plan. Return None without a range, or if tracing fails."""
+    if sizes is None:
+        return None
+    now, leaders, trace = sizes.seen[0], sizes.leaders, Trace(sizes.seen, [sizes.grown])
     try:
         with trace.recording():
             plan = planner(_with_sizes(specs, _tied(trace, now, leaders)))
@@ -85,18 +105,17 @@ def plan_for_range(
         # Planning for just these sizes reports a wrong shape, or runs a custom layer that needs real ints.
         logger.log(logging.DEBUG if isinstance(error, Error) else logging.INFO, "no plan for a range", exc_info=True)
         return None
-    ranged = Ranged(plan, now, trace.compile())
+    ranged = Ranged(plan, now, trace.compile(), is_traced=True)
     return None if ranged.actuals(now) is None else ranged
 
 
 def plan_for_one_size(planner: Planner[Plan], specs: Mapping[int, Spec]) -> Ranged[Plan]:
     """Plan for the range that has no variables."""
     now = sizes_of(specs)
-    return Ranged(planner(specs), now, lambda *sizes: () if sizes == now else None)
+    return Ranged(planner(specs), now, lambda *sizes: () if sizes == now else None, is_traced=False)
 
 
 def _variable_axes(now: Shape, history: Sequence[Shape]) -> dict[int, int]:
-    """Return each axis that has varied, with the first axis that has always moved in step with it."""
     by_movement: dict[Shape, int] = {}
     leaders = {}
     for axis, size in enumerate(now):
@@ -104,23 +123,6 @@ def _variable_axes(now: Shape, history: Sequence[Shape]) -> dict[int, int]:
         if size >= LEAST_VARIABLE and any(LEAST_VARIABLE <= other != size for other in earlier):
             leaders[axis] = by_movement.setdefault(tuple(other - size for other in earlier), axis)
     return leaders
-
-
-def _is_comparable(sizes: Shape, now: Shape, leaders: Mapping[int, int], room: Room) -> bool:
-    """Whether the plan for `now` should serve these earlier sizes too."""
-    pairs = enumerate(zip(sizes, now, strict=True))
-    if not all(size >= LEAST_VARIABLE if axis in leaders else size == own for axis, (size, own) in pairs):
-        return False
-    ratio = 1.0
-    for axis in set(leaders.values()):
-        ratio *= sizes[axis] / now[axis]
-    return room.corner or ratio <= 4
-
-
-def _grown(seen: Sequence[Shape], variables: set[int], room: Room) -> Shape:
-    start = map(max, zip(*seen, strict=True)) if room.corner else seen[0]
-    factor = room.growth ** (1 / len(variables))
-    return tuple(ceil(size * factor) if axis in variables else size for axis, size in enumerate(start))
 
 
 def _tied(trace: Trace, now: Shape, leaders: Mapping[int, int]) -> list[int]:
@@ -147,7 +149,7 @@ def _with_sizes(specs: Mapping[int, Spec], sizes: Sequence[int]) -> dict[int, Sp
 class _Family(NamedTuple):
     """The plans that differ only in their sizes."""
 
-    plans: tuple[Ranged, ...] = ()  # newest first
+    plans: tuple[Ranged, ...] = ()  # those of fixed sizes first, and then the newest
     history: tuple[Shape, ...] = ()  # the sizes that needed a new plan
 
 
@@ -181,10 +183,10 @@ class PlanCache(Generic[Plan]):
     def add(self, key: Hashable, ranged: Ranged[Plan]) -> list[Plan]:
         """Keep a new plan, and return those that it replaces."""
         plans, history = self._families.get(key, _Family())
-        covered = [old for old in plans if ranged.evaluate(*old.sizes) is not None]
+        covered = [old for old in plans if old.is_traced and ranged.evaluate(*old.sizes) is not None]
         ranged.last_used = next(_clock)
-        kept = (old for old in plans if old not in covered)
-        self._families[key] = _Family((ranged, *kept), (*history, ranged.sizes)[-SIZES_REMEMBERED:])
+        kept = sorted([ranged, *(old for old in plans if old not in covered)], key=lambda each: each.is_traced)
+        self._families[key] = _Family(tuple(kept), (*history, ranged.sizes)[-SIZES_REMEMBERED:])
         return [old.plan for old in covered]
 
     def remove(self, key: Hashable, ranged: Ranged[Plan]) -> None:

@@ -11,7 +11,7 @@ from ..core.backend import Job, Placement, Result, Value
 from ..core.errors import OutOfMemoryError
 from ..core.graph import Graph, describe
 from ..core.option import Option, narrowed
-from ..core.plans import NO_ROOM, PlanCache, kinds_of, plan_for_one_size, plan_for_range, sizes_of
+from ..core.plans import PlanCache, Room, kinds_of, plan_for_one_size, plan_for_range, range_around, sizes_of
 from ..core.tensor.cache import KVCache
 from ..core.tensor.spec import Array, Spec
 from .fusion import Fuser, Step
@@ -110,11 +110,12 @@ class NumpyBackend:
 
     def _plan(self, known: Mapping[int, Spec], layers: tuple[int, ...], wanted: frozenset[int]) -> Plan:
         """Return a plan that serves these sizes. Its guards have then checked every layer's shapes."""
-        plans, key = self.plans, (kinds_of(known), layers, wanted)
-        if found := plans.find(key, sizes_of(known)):
+        plans, key, now = self.plans, (kinds_of(known), layers, wanted), sizes_of(known)
+        if found := plans.find(key, now):
             return found[0].plan
         planner = partial(make_plan, self._graph, self._fuser, layers, wanted)
-        ranged = plan_for_range(planner, known, plans.history(key), NO_ROOM) or plan_for_one_size(planner, known)
+        sizes = range_around(now, plans.history(key), Room())
+        ranged = plan_for_range(planner, known, sizes) or plan_for_one_size(planner, known)
         plans.add(key, ranged)
         for oldest in plans.by_last_use()[MAX_PLANS:]:
             plans.remove(*oldest)

@@ -214,7 +214,9 @@ class Trace:
             body.append(f"if max(actuals) >= {INT32_LIMIT} or min(actuals) < -{INT32_LIMIT}: return None")
         lines = [f"def evaluate({', '.join(map(spell, self.variables))}):", "  try:"]
         lines += [f"    {line}" for line in body] + ["  except Exception: return None", "  return actuals"]
-        exec("\n".join(lines), namespace)  # the text holds only our own names, operators and ints
+        # The text holds only our own names, operators and ints. It is compiled apart, because Python dies of SIGINT
+        # at exit if a KeyboardInterrupt has ever left the `exec` of a string.
+        exec(compile("\n".join(lines), "<sizes>", "exec"), namespace)
         self.nodes, self.variables, self._by_formula, self._exported, self.results = [], [], {}, [], {}
         return namespace.pop("evaluate")
 

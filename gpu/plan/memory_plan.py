@@ -39,13 +39,12 @@ def aligned(size: int, alignment: int) -> int:
     return -(-size // alignment) * alignment
 
 
-def viewed_bytes(size: int, capabilities: Capabilities | None = None) -> int:
+def viewed_bytes(size: int, capabilities: Capabilities) -> int:
     """Return the range for a texel view of this many bytes, for which every buffer leaves room.
 
     lavapipe takes bits 8 to 15 of the range for a count of mip levels, and compiles a kernel anew when they are zero.
     """
-    pads = capabilities is None or traits_of(capabilities).recompiles_for_round_sizes
-    return size + 256 if pads and not size & 0xFF00 else size
+    return size if size & 0xFF00 or not traits_of(capabilities).recompiles_for_round_sizes else size + 256
 
 
 def lifetimes(program: Program) -> dict[Storage, Life]:

@@ -2,8 +2,9 @@
 
 import threading
 import time
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Collection
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +21,6 @@ from .transfers import Arguments, Transfers
 
 __all__ = ["Executable", "Outcome", "Resources"]
 
-# One run's inputs and outputs can be on their way while the device works on another.
-TRANSFER_SETS = 2
 # Each has its own KV caches. The beams of a search take turns.
 MAX_RECORDINGS = 8
 
@@ -30,6 +29,14 @@ class Outcome(NamedTuple):
     outputs: dict[int, Array]  # copies of the outputs that go to the host
     flags: Array  # the guard's records, as 32-bit words
     seconds: Array  # when timed: the GPU's clock before the first dispatch, and after each
+
+
+@dataclass
+class _Lane:
+    """A set of transfer buffers, for one run at a time."""
+
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    transfers: Transfers | None = None
 
 
 class Executable:
@@ -54,11 +61,9 @@ class Executable:
         self._recordings: dict[tuple[Span, ...], Recording] = {}  # by their lent spans, oldest first
         self._budget = context.pace.first_budget
         self._device_turn = threading.RLock()
-        self._seats = threading.Semaphore(TRANSFER_SETS)
-        self._idle: list[Transfers] = []
-        self._busy: list[Transfers] = []
-        self._gate = threading.RLock()  # over the two lists, and `_closed`
-        self._closed = self._overlaps = False
+        # With two lanes, one run's inputs and outputs can be on their way while the device works on another.
+        self._lanes = _Lane(), _Lane()
+        self._closed = False
         try:
             self._placed = PlacedProgram(self._scope, program, resources, timed)
             self.pipelines, self.nbytes = self._placed.pipelines, self._placed.memory.nbytes
@@ -69,8 +74,29 @@ class Executable:
 
     def run(self, arguments: Arguments) -> Outcome:
         """Run on these inputs. The outputs that stay on the device are copied to their targets."""
-        # The host writes and reads mapped blobs in place, so nothing else may run in between.
-        with self._seats, self._transfers() as transfers, self._device_turn if transfers.in_place else nullcontext():
+        lane = self._lanes[self._lanes[0].lock.locked()]
+        try:
+            with lane.lock:
+                if self._closed:
+                    raise ClosedError("the plan was dropped by another thread")
+                return self._run_through(self._transfers_of(lane), arguments)
+        finally:
+            if self._closed:
+                self.close()
+
+    def _transfers_of(self, lane: _Lane) -> Transfers:
+        """The host works on mapped blobs in place only until runs first overlap."""
+        may_work_in_place = lane is self._lanes[0] and self._lanes[1].transfers is None
+        if lane.transfers and lane.transfers.in_place and not may_work_in_place:
+            lane.transfers.close()
+            lane.transfers = None
+        if lane.transfers is None:
+            with self._device_turn if may_work_in_place else nullcontext():
+                lane.transfers = Transfers(self._placed, self._on_device, may_work_in_place)
+        return lane.transfers
+
+    def _run_through(self, transfers: Transfers, arguments: Arguments) -> Outcome:
+        with self._device_turn if transfers.in_place else nullcontext():
             transfers.upload(arguments)
             with self._device_turn:
                 self._submit(self._recording(arguments.lent), transfers, arguments)
@@ -78,28 +104,6 @@ class Executable:
                     self._placed.checks.verify()
                 seconds = self._read_clock()
             return Outcome(*transfers.download(arguments), seconds)
-
-    @contextmanager
-    def _transfers(self) -> Iterator[Transfers]:
-        """Lend a set of transfer buffers. Once runs have overlapped, none works in place any more."""
-        with self._gate:
-            if self._closed:
-                raise ClosedError("the plan was dropped by another thread")
-            self._overlaps |= bool(self._busy)
-            if not self._idle:
-                self._idle.append(Transfers(self._placed, self._on_device, may_work_in_place=not self._overlaps))
-            self._busy.append(transfers := self._idle.pop())
-        try:
-            yield transfers
-        finally:
-            with self._gate:
-                self._busy.remove(transfers)
-                if transfers.in_place and self._overlaps:
-                    transfers.close()
-                else:
-                    self._idle.append(transfers)
-                if self._closed:
-                    self.close()
 
     def _recording(self, lent: tuple[Span, ...]) -> Recording:
         recording = self._recordings.pop(lent, None)
@@ -151,12 +155,15 @@ class Executable:
 
     def close(self) -> None:
         """Free it now, or else as soon as the last run in another thread has ended."""
-        with self._gate:
-            self._closed = True
-            if self._busy:
-                return
-            while self._idle:
-                self._idle.pop().close()
+        self._closed = True
+        with ExitStack() as held:
+            for lane in self._lanes:
+                if not lane.lock.acquire(blocking=False):
+                    return
+                held.callback(lane.lock.release)
+            for lane in self._lanes:
+                if lane.transfers:
+                    lane.transfers.close()
             while self._recordings:
                 self._recordings.popitem()[1].close()
             self._scope.close()

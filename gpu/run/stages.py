@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ...core.backend import Placement
 from ...core.graph import Graph
-from ...core.plans import PlanCache, Ranged, Room, plan_for_one_size, plan_for_range
+from ...core.plans import PlanCache, Ranged, Room, plan_for_one_size, plan_for_range, range_around, sizes_of
 from ...core.tensor.spec import Spec
 from .. import layers as _lowerings  # noqa: F401  (registers them for the planner)
 from ..device.context import Context
@@ -19,9 +19,10 @@ from .guard import Guard
 MAX_IDLE_STAGES = 32
 # Planning a stage walks all the layers of its part. Short parts keep a graph that often changes sides linear.
 PART_LAYERS = 256
-# A plan has room for four times its sizes while that takes little memory, and else for a quarter more.
-AMPLE_ROOM, SNUG_ROOM = Room(4, corner=True), Room(1.25, corner=False)
-AMPLE_BYTES = 256 << 20
+# A plan has room for four times its inputs while that takes little memory, and else for a quarter more.
+AMPLE_ROOMS = Room(growth=4, corner=True), Room(growth=4, reach=4, corner=True)
+AMPLE_BYTES = 128 << 20
+SNUG_ROOM = Room(growth=1.25, reach=4)
 
 
 class Part(NamedTuple):
@@ -116,9 +117,13 @@ class StageCache(PlanCache[Stage]):
         if key.timed or not (history := self.history(key)):
             return plan_for_one_size(planner, specs)
         available = context.available_bytes()
-        narrowest = None
-        for room, max_bytes in ((AMPLE_ROOM, min(AMPLE_BYTES, available // 4)), (SNUG_ROOM, available // 2)):
-            if (ranged := plan_for_range(planner, specs, history, room)) is None:
+        budgets = dict.fromkeys(AMPLE_ROOMS, min(AMPLE_BYTES, available // 4)) | {SNUG_ROOM: available // 2}
+        narrowest, tried = None, []
+        for room, max_bytes in budgets.items():
+            if (sizes := range_around(sizes_of(specs), history, room)) in tried:
+                continue
+            tried.append(sizes)
+            if (ranged := plan_for_range(planner, specs, sizes)) is None:
                 break
             if ranged.plan.on_numpy:
                 # Room to grow must not take a layer past a limit of the device.

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from vkncnn.core.plans import NO_ROOM, PlanCache, Room, plan_for_one_size, plan_for_range, sizes_of
+from vkncnn.core.plans import PlanCache, Room, plan_for_one_size, plan_for_range, range_around, sizes_of
 from vkncnn.core.tensor import sizes
 from vkncnn.core.tensor.spec import Spec
 from vkncnn.core.tensor.trace import Trace
@@ -141,7 +141,7 @@ def test_a_size_that_leaks_through_a_cache_is_a_constant_elsewhere():
 def variables_after(history, now):
     """Return the axes of (batch, *shape) that a plan takes as variables, and the plan."""
     planner = lambda specs: [not sizes.is_fixed(size) for size in specs[0].batched]  # noqa: E731
-    return plan_for_range(planner, {0: Spec(now[1:], now[0])}, history, NO_ROOM)
+    return plan_for_range(planner, {0: Spec(now[1:], now[0])}, range_around(now, history, Room()))
 
 
 def test_only_axes_that_changed_are_variables_and_never_one_of_size_one():
@@ -157,11 +157,11 @@ def test_axes_that_moved_in_step_must_go_on_so_until_they_part():
     assert variables_after([(1, 8, 9), (1, 12, 13)], (1, 20, 22)).actuals((1, 5, 30)) == ()
 
 
-def test_a_plan_replaces_those_that_it_covers():
+def test_a_plan_replaces_the_traced_ones_that_it_covers():
     cache, replaced = PlanCache(), []
     for size in (8, 9, 100):
         specs, planner = {0: Spec((size,))}, lambda specs: sizes.capacity(specs[0].shape[0])
         assert cache.find("key", sizes_of(specs)) is None
-        ranged = plan_for_range(planner, specs, cache.history("key"), Room(2, corner=True))
+        ranged = plan_for_range(planner, specs, range_around(sizes_of(specs), cache.history("key"), Room(2)))
         replaced += cache.add("key", ranged or plan_for_one_size(planner, specs))
-    assert (replaced, list(cache)) == ([8, 18], [200])
+    assert (replaced, list(cache)) == ([18], [8, 200])

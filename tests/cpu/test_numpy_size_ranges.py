@@ -35,7 +35,7 @@ def test_after_a_few_calls_a_new_size_asks_no_layer_for_its_shapes(monkeypatch):
         assert net(noise((8, 300, 5))).shape == (8, 300, 5)
     with pytest.raises(vkncnn.ShapeError, match=r"layer 'layer1' \(Convolution\) cannot take \(7, 12, 11\)"):
         net(noise((7, 12, 11)))
-    assert len(net.backend().plans) == 1
+    assert len(net.backend().plans) == 2
 
 
 class Squares(vkncnn.ShaderLayer):
