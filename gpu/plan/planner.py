@@ -119,7 +119,8 @@ class _Planner:
         for blob in (*outputs, *(cache.present for cache in caches)):
             batch, *shape = exported_all(self.specs[blob].batched)
             specs[blob] = Spec(tuple(shape), batch, self.specs[blob].dtype)
-        return Plan(Program(inputs, outputs, dispatches, caches), specs, done, refused, self.builder.choices)
+        reasons = {index: self.precision.fp32_results[index] for index in done if index in self.precision.fp32_results}
+        return Plan(Program(inputs, outputs, dispatches, caches), specs, done, refused, self.builder.choices, reasons)
 
     def _stays_in_cache(self, blob: int) -> bool:
         return blob not in self.dense and any(cache.present == blob for cache in self.builder.caches)
