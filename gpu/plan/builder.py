@@ -13,6 +13,8 @@ from ...core.tensor.sizes import always, always_equal, capacity, formulas, roomi
 from ...core.tensor.spec import Array, Shape
 from . import views
 from .binding import bind, page_count, page_quads, storage_of
+from .concats import Slot
+from .copies import transposing
 from .packing import encode, fits_half, pad_to
 from .program import Cache, Constant, Dispatch, Format, Storage, View
 from .source import HALF_FORMATS
@@ -42,6 +44,7 @@ class Builder:
         self.capabilities = target.capabilities
         self.traits = traits_of(target.capabilities)
         self.dispatches: list[Dispatch] = []
+        self.slots: Mapping[int, Slot] = {}  # of the blobs that belong inside a Concat's result
         self.choices: list[Choice] = []
         self.wide_layers = set(target.widened)
         self.wide_results: set[int] = set()  # layers whose result is fp32, whatever their weights and scratch are
@@ -199,6 +202,8 @@ class Builder:
         if not (isinstance(value, Pending) and in_place and value.shape == destination.shape):
             source = self.rows(value, axis, destination.shape)._replace(shift=shift)
             value = self.pending(Kernel("elementwise"), destination.shape, axis, Step("{0}", (source,)))
+            if starts_a_quad:
+                value = self.copy(source.view, axis)
         self._dispatch(value.kernel, value.steps, Rows(destination, axis, shift), self._joined(value), merges)
 
     # Kernels
@@ -213,6 +218,8 @@ class Builder:
 
     def copy(self, view: View, axis: int) -> Pending:
         """Return a copy of a view, with its quads along `axis`."""
+        if kernel := transposing(view, axis):
+            return self.pending(kernel, view.shape, axis)
         return self.pending(Kernel("elementwise"), view.shape, axis, Step("{0}", (Rows(view, axis),)))
 
     def apply(self, expression: str, *operands: Value | float) -> Pending:

@@ -13,6 +13,8 @@ from ...core.tensor.sizes import always, exported_all, typical
 from ...core.tensor.spec import Spec
 from . import views
 from .builder import Builder
+from .concats import find_slots
+from .homes import store_at_home
 from .lowering import lowering_of
 from .precision import choose_precision
 from .program import Format, Program, Storage, View
@@ -68,7 +70,11 @@ class _Planner:
         self.values: dict[int, Value] = {}
         self.producers: dict[int, int] = {}
         self.inferred: dict[int, list[Spec] | None] = {}
-        self.precision = choose_precision(graph, layers, self._infer_ahead(), wanted, target)
+        ahead = self._infer_ahead()
+        self.precision = choose_precision(graph, layers, ahead, wanted, target)
+        self.builder.slots = find_slots(
+            graph, layers, ahead, known, self.precision.fp32_operands.keys() | target.widened
+        )
 
     def run(self) -> Plan:
         done, refused, needed = [], {}, set(self.wanted)
@@ -195,7 +201,10 @@ class _Planner:
                 if any(blob in self.wanted and not self._stays_in_cache(blob) for blob in names):
                     format = Format.FP32 if self.dense.intersection(names) else Format.for_transfer(spec.dtype)
                     value.stored = self.builder.store(value, format, image=False)
-                elif sum(self.readers[blob] for blob in names) > 1:
+                    continue
+                if slot := self.builder.slots.get(names[0]):
+                    store_at_home(self.builder, slot, value)
+                if sum(self.readers[blob] for blob in names) > 1:
                     self.builder.view(value, self.builder.int8_format() if spec.dtype == np.int8 else None)
         for blob, value, spec in tops:
             self.values[blob] = value.stored or value if isinstance(value, Pending) else value
