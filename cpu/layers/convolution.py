@@ -142,6 +142,10 @@ class QuantizableConvolution(DynamicConvolution, Filter2D):
             self.int8_scale_term = 0  # there are no scales to read
         self.takes_any_type = self.support_int8_storage = bool(self.int8_scale_term)
 
+    @property
+    def rounds_input(self) -> bool:
+        return bool(self.int8_scale_term)
+
     def weight_scale_count(self) -> int:
         return self.num_output
 

@@ -23,6 +23,10 @@ class Rescaling(Operator):
     takes_any_type = True
     result: ClassVar[type[Any]] = np.int8
 
+    @property
+    def rounds_input(self) -> bool:
+        return self.result is np.int8
+
     def vector_sizes(self) -> tuple[int, ...]:
         raise NotImplementedError
 

@@ -67,6 +67,10 @@ class Recurrent(Operator):
         return self.weight_data_size // (self.directions * self.gates * self.units)
 
     @property
+    def rounds_input(self) -> bool:
+        return bool(self.int8_scale_term)
+
+    @property
     def returns_states(self) -> bool:
         return len(self.tops) > 1
 

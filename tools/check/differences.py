@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.graph import Graph
 from ...core.net import Net
+from ...core.operator import Operator
 from ...core.tensor.spec import Array
 from ...cpu.layers.detection import Detector
 from ...cpu.layers.reduction import Softmax
@@ -49,7 +50,7 @@ class Yardstick(NamedTuple):
     def of(cls, net: Net) -> "Yardstick":
         """fp32 is held to its worst value. Narrower types round every value a little, and are held to the norm."""
         option = net.opt
-        if any(getattr(layer, "int8_scale_term", 0) for layer in net.graph.layers):
+        if any(isinstance(layer, Operator) and layer.rounds_input for layer in net.graph.layers):
             return cls(norm_difference, INT8_TOLERANCE)
         if option.use_fp16_arithmetic or option.use_bf16_storage or option.use_bf16_packed:
             return cls(norm_difference, COARSE_TOLERANCE)
