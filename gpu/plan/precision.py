@@ -8,6 +8,7 @@ light layer, as far as a heavy layer's result. What only the data can show is le
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from enum import IntEnum
 from math import prod
 from typing import Any, NamedTuple
 
@@ -19,18 +20,20 @@ from ...core.layer import Layer
 from ...core.operator import Operator
 from ...core.tensor.sizes import typical
 from ...core.tensor.spec import Array, Spec
-from ...cpu.layers.activations import Shrink, Threshold
+from ...cpu.layers.activations import Shrink, Sigmoid, Softplus, Threshold
 from ...cpu.layers.affine import ChannelAffine
 from ...cpu.layers.arithmetic import SWAPPED, Binary, BinaryOp, Eltwise, Exp, Log, Power, Unary, UnaryOp
 from ...cpu.layers.attention import Attention
 from ...cpu.layers.deformable import DeformableConv2D
 from ...cpu.layers.detection import Detector
 from ...cpu.layers.einsum import Einsum
+from ...cpu.layers.elementwise import Pointwise
 from ...cpu.layers.embedding import Embed
 from ...cpu.layers.filter import Filter
 from ...cpu.layers.linear import Gemm, InnerProduct, MatMul
+from ...cpu.layers.movement import Movement
 from ...cpu.layers.normalization import MVN, AffineNorm, GroupNorm, InstanceNorm, LayerNorm, Normalize
-from ...cpu.layers.plumbing import Split
+from ...cpu.layers.plumbing import DeepCopy, Split
 from ...cpu.layers.pooling import PoolingND
 from ...cpu.layers.rearranging import PixelShuffle
 from ...cpu.layers.recurrent import Recurrent
@@ -51,6 +54,9 @@ LIGHT_WEIGHTS = 128  # a product with no more weights is a fixed formula, such a
 FRONT_END_DEPTH = 2
 FRONT_END_WEIGHTS = 1 << 22
 LARGE_GAIN = 1024.0  # times the least normal fp16, which a driver may flush, this is 0.06
+CANCELLATION = 64.0  # a sum that is so many times smaller than its terms shows their rounding as a percent
+SURVEYED_OUTPUTS = 16
+SAFE_DISTANCE = 1e-2  # from a pole
 TINY_EPSILON = 1e-8  # below this, a norm's epsilon no longer covers what fp16 flushes
 
 PRODUCTS = (Filter, InnerProduct, Gemm, MatMul, Einsum, Embed)
@@ -61,6 +67,15 @@ WEIGHT_NAMES = ("weight", "a", "b")
 DENSE_NAMES = ("input", "hidden", "query_projection", "key_projection", "value_projection", "output_projection")
 
 
+class Reach(IntEnum):
+    """How far back a reader needs fp32."""
+
+    NEAR = 0  # to a heavy layer's result, or that of a pooling or a resize, whose input is a large feature map
+    FAR = 1  # to a heavy layer's result, and on through a front end or a filter bank
+    POLE = 2  # as FAR; but a heavy layer's sum can come arbitrarily near zero, so if it reads one, to the inputs
+    WHOLE = 3  # to the inputs
+
+
 class Rule(NamedTuple):
     """Readers that need some of their operands in fp32."""
 
@@ -69,9 +84,7 @@ class Rule(NamedTuple):
     # Takes the reader, and the layers that made its operands.
     applies: Callable[[Any, Sequence[Layer | None]], bool] = lambda layer, sources: True
     operands: slice = slice(None)
-    # A fragile reader can turn one rounding into any error, so the walk also passes front ends and filter banks.
-    # For the others it already ends at the input of a pooling or a resize, which is a large feature map.
-    fragile: bool = True
+    reach: Reach = Reach.FAR
 
 
 def _unary(*operations: Unary) -> Callable[[UnaryOp, Any], bool]:
@@ -82,8 +95,8 @@ def _binary(*operations: Binary) -> Callable[[BinaryOp, Any], bool]:
     return lambda layer, _: SWAPPED.get(layer.op_type, layer.op_type) in operations
 
 
-def _divides_by_a_blob(layer: BinaryOp, _: Any) -> bool:
-    return layer.op_type == Binary.RDIV or (layer.op_type == Binary.DIV and not layer.with_scalar)
+def _divides_blobs(layer: BinaryOp, _: Any) -> bool:
+    return layer.op_type in (Binary.DIV, Binary.RDIV) and not layer.with_scalar
 
 
 def _subtracts_blobs(layer: BinaryOp | Eltwise, sources: Sequence[Layer | None]) -> bool:
@@ -109,7 +122,7 @@ def _magnifies(layer: Layer, _: Any) -> bool:
     return any(gain is not None and peak(gain) > LARGE_GAIN for gain in gains)
 
 
-SECOND = slice(1, 2)
+FIRST, SECOND = slice(0, 1), slice(1, 2)
 ROUNDINGS = (Unary.FLOOR, Unary.CEIL, Unary.ROUND, Unary.TRUNC, Unary.SIGN)
 RULES = (
     Rule("an index", Embed),
@@ -121,34 +134,37 @@ RULES = (
     Rule("an angle", UnaryOp, _unary(Unary.SIN, Unary.COS, Unary.TAN)),
     Rule("a side of an angle", UnaryOp, _unary(Unary.ASIN, Unary.ACOS, Unary.ACOSH, Unary.ATANH)),
     Rule("a side of an angle", BinaryOp, _binary(Binary.ATAN2)),
-    Rule("the argument of a logarithm", UnaryOp, _unary(Unary.LOG, Unary.LOG10, Unary.LOG1P)),
-    Rule("the argument of a logarithm", Log),
+    Rule("the argument of a logarithm", UnaryOp, _unary(Unary.LOG, Unary.LOG10), reach=Reach.POLE),
+    Rule("the argument of a logarithm", Log, reach=Reach.POLE),
+    Rule("the argument of a logarithm", UnaryOp, _unary(Unary.LOG1P)),
     Rule("the argument of a logarithm", Reduction, lambda layer, _: layer.operation == Reduce.LOG_SUM),
-    Rule("the base of a power", UnaryOp, _unary(Unary.SQRT, Unary.RSQRT)),
+    Rule("the base of a power", UnaryOp, _unary(Unary.SQRT)),
     Rule("the base of a power", BinaryOp, _binary(Binary.POW)),
     Rule("the base of a power", Power, lambda layer, _: layer.power != 1),
     Rule("an exponent", UnaryOp, _unary(Unary.EXP, Unary.EXPM1, Unary.SINH, Unary.COSH)),
     Rule("an exponent", BinaryOp, _binary(Binary.LOGADDEXP)),
     Rule("an exponent", Exp),
     Rule("an exponent", Reduction, lambda layer, _: layer.operation == Reduce.LOG_SUM_EXP),
-    Rule("a term of a quotient", UnaryOp, _unary(Unary.RECIPROCAL)),
-    Rule("a term of a quotient", BinaryOp, _divides_by_a_blob),
-    Rule("a term of a quotient", Normalize),
-    Rule("a term of a quotient", LayerNorm, lambda layer, _: layer.eps < TINY_EPSILON),
+    Rule("a divisor", UnaryOp, _unary(Unary.RECIPROCAL, Unary.RSQRT), reach=Reach.POLE),
+    Rule("a divisor", BinaryOp, lambda layer, _: layer.op_type == Binary.DIV, SECOND, Reach.POLE),
+    Rule("a divisor", BinaryOp, lambda layer, _: layer.op_type == Binary.RDIV, FIRST, Reach.POLE),
+    Rule("a term of a quotient", BinaryOp, _divides_blobs),
+    Rule("a vector to normalize", Normalize),
+    Rule("a vector to normalize", LayerNorm, lambda layer, _: layer.eps < TINY_EPSILON),
     Rule("a term of a difference", (BinaryOp, Eltwise), _subtracts_blobs),
     Rule("a difference from its own mean", (InstanceNorm, GroupNorm, MVN)),
     Rule("a difference from its own mean", LayerNorm, _centres_its_own_input),
     Rule("a signal with quiet frequencies", ShortTimeTransform),
-    Rule("a value to magnify", (*PRODUCTS, ChannelAffine), _magnifies, fragile=False),
-    Rule("an exponent", Softmax, fragile=False),
-    Rule("a box or a score", Detector, fragile=False),
-    Rule("an input of unknown use", Layer, lambda layer, _: not isinstance(layer, Operator), fragile=False),
+    Rule("a value to magnify", (*PRODUCTS, ChannelAffine), _magnifies, reach=Reach.NEAR),
+    Rule("an exponent", Softmax, reach=Reach.NEAR),
+    Rule("a box or a score", Detector, reach=Reach.NEAR),
+    Rule("an input of unknown use", Layer, lambda layer, _: not isinstance(layer, Operator), reach=Reach.NEAR),
 )
 
 
 @dataclass
 class Precision:
-    """What stays in fp32, by layer, and why."""
+    """What stays in fp32, by layer. Each reason completes "kept in fp32 for"."""
 
     fp32_results: dict[int, str] = field(default_factory=dict)
     # The layer's weights, its scratch memory and any copies of its inputs. It multiplies in fp32.
@@ -201,23 +217,31 @@ class _Pass:
         self.heavy = {index for index, layer in self.layers.items() if self._is_heavy(layer)}
         self.depths = self._depths()
         self.precision = Precision()
-        self.visited: set[tuple[int, bool]] = set()
+        self.visited: set[tuple[int, Reach]] = set()
 
     def run(self, wanted: frozenset[int]) -> Precision:
         for index, rule, blobs in self._demands():
             reason = f"{rule.what} in {describe(self.layers[index])}"
             if index not in self.heavy:
                 self.precision.fp32_operands.setdefault(index, reason)
-            self._walk_back(blobs, reason, rule.fragile)
-        self._walk_back([blob for blob in sorted(wanted) if not self._is_cache(blob)], "an output", fragile=False)
+            self._walk_back(blobs, reason, rule.reach)
+        for blob in sorted(wanted.intersection(self.producers)):
+            index = self.producers[blob]
+            if self._is_tap(index):
+                self._keep(index, "an output")
+            elif not _has_cache(self.layers[index]) or blob == self.layers[index].tops[0]:
+                self._walk_back([blob], "an output", Reach.NEAR)
         for index, layer in self.layers.items():
             if isinstance(layer, ShortTimeTransform):
                 self._keep(index, "a signal with quiet frequencies")
             elif self.depths[index] == 0:
-                self._keep(index, "an input or a constant that no heavy layer has read")
+                self._keep(index, "coming before any heavy layer")
+            elif self.depths[index] <= FRONT_END_DEPTH and index in self.heavy and _cancels_an_offset(layer):
+                self._keep(index, "a sum that cancels the offset of an input")
+                self._walk_back(layer.bottoms, f"an offset to cancel in {describe(layer)}", Reach.FAR)
             elif all(map(self._is_small, layer.tops)) and not _has_cache(layer):
                 is_tiny = all(map(self._is_small, layer.bottoms)) and self._weight_count(layer) <= SMALL_WEIGHTS
-                self._keep(index, "small", operands=is_tiny)
+                self._keep(index, "being small", operands=is_tiny)
         return self.precision
 
     def _demands(self) -> Iterator[tuple[int, Rule, Sequence[int]]]:
@@ -228,24 +252,38 @@ class _Pass:
                 rules_by_type[type(layer)] = [rule for rule in RULES if isinstance(layer, rule.readers)]
             sources = [self.layers.get(self.producers.get(blob, -1)) for blob in layer.bottoms]
             for rule in rules_by_type[type(layer)]:
-                if sources and rule.applies(layer, sources):
+                if layer.bottoms[rule.operands] and rule.applies(layer, sources):
                     yield index, rule, layer.bottoms[rule.operands]
 
-    def _walk_back(self, blobs: Sequence[int], reason: str, fragile: bool) -> None:
-        waiting = list(blobs)
+    def _walk_back(self, blobs: Sequence[int], reason: str, reach: Reach) -> None:
+        waiting = [(blob, reach) for blob in blobs]
         while waiting:
-            index = self.producers.get(waiting.pop())
-            if index is None or (index, fragile) in self.visited:
+            blob, reach = waiting.pop()
+            index = self.producers.get(blob)
+            if index is None or (index, reach) in self.visited:
                 continue
-            self.visited.add((index, fragile))
-            layer = self.layers[index]
-            if index in self.heavy:
-                passes = fragile and self._is_signal_processing(index)
-            else:
-                passes = fragile or not isinstance(layer, RESAMPLERS)
-            self._keep(index, reason, operands=passes or _stores_its_own_result(layer))
-            if passes:
-                waiting += layer.bottoms
+            self.visited.add((index, reach))
+            layer, onward = self.layers[index], self._onward(index, reach)
+            # A recurrent layer has one format for its scratch memory and its result.
+            self._keep(index, reason, operands=onward is not None or isinstance(layer, Recurrent))
+            if onward is not None:
+                waiting += [(bottom, onward) for bottom in layer.bottoms]
+
+    def _onward(self, index: int, reach: Reach) -> Reach | None:
+        """Return the reach with which a walk goes on to a layer's inputs, or None if it ends here."""
+        layer, is_heavy = self.layers[index], index in self.heavy
+        if reach is Reach.NEAR:
+            return None if is_heavy or isinstance(layer, RESAMPLERS) else reach
+        if not is_heavy:
+            return Reach.FAR if reach is Reach.POLE and not _keeps_zeros(layer) else reach
+        if _has_cache(layer):
+            return None
+        if reach is Reach.WHOLE:
+            return reach
+        if self._is_signal_processing(index):
+            return Reach.FAR
+        activation = getattr(layer, "activation", None)
+        return Reach.WHOLE if reach is Reach.POLE and (activation is None or _keeps_zeros(activation)) else None
 
     def _keep(self, index: int, reason: str, *, operands: bool = True) -> None:
         self.precision.fp32_results.setdefault(index, reason)
@@ -268,7 +306,7 @@ class _Pass:
     def _is_signal_processing(self, index: int) -> bool:
         """Whether a heavy layer is part of a front end, or a filter bank, whose small inputs give small results."""
         layer = self.layers[index]
-        if _has_cache(layer) or self._weight_count(layer) > FRONT_END_WEIGHTS:
+        if self._weight_count(layer) > FRONT_END_WEIGHTS:
             return False
         weights = float_weights_of(layer)
         is_filter_bank = bool(weights) and all(array[0].min() >= 0 and array.min() >= 0 for array in weights)
@@ -284,9 +322,10 @@ class _Pass:
     def _is_small(self, blob: int) -> bool:
         return self.sizes.get(blob, np.inf) <= SMALL_BLOB
 
-    def _is_cache(self, blob: int) -> bool:
-        layer = self.graph.layers[self.producers[blob]] if blob in self.producers else None
-        return layer is not None and _has_cache(layer) and blob != layer.tops[0]
+    def _is_tap(self, index: int) -> bool:
+        """A copy of a blob that other layers read too shows the blob as they see it. `vkncnn compare` adds such."""
+        layer = self.layers[index]
+        return isinstance(layer, DeepCopy) and len(self.graph.readers[layer.bottoms[0]]) > 1
 
 
 def _has_cache(layer: Layer) -> bool:
@@ -294,6 +333,25 @@ def _has_cache(layer: Layer) -> bool:
     return isinstance(layer, Attention) and bool(layer.kv_cache)
 
 
-def _stores_its_own_result(layer: Layer) -> bool:
-    """Such a lowering has one format for its scratch memory and its result."""
-    return isinstance(layer, Recurrent)
+def _keeps_zeros(layer: Layer) -> bool:
+    """Whether a light layer's result is near zero, and no more exact, wherever one value of its input is."""
+    if isinstance(layer, BinaryOp):
+        return bool(layer.with_scalar) and (layer.op_type in (Binary.MUL, Binary.DIV) or abs(layer.b) < SAFE_DISTANCE)
+    if isinstance(layer, UnaryOp):
+        return layer.op_type in (Unary.ABS, Unary.NEG, Unary.SQUARE, Unary.SQRT)
+    return isinstance(layer, Movement | Pointwise) and not isinstance(layer, Sigmoid | Softplus | Exp)
+
+
+def _cancels_an_offset(layer: Layer) -> bool:
+    """Whether most outputs have weights that sum to nothing, or a bias that dwarfs them."""
+    if isinstance(layer, Gemm) and layer.b is not None:
+        weight, bias = layer.b.T, layer.c
+    elif isinstance(layer, Filter | InnerProduct) and float_weights_of(layer):
+        weight, bias = layer.weight, layer.bias
+    else:
+        return False
+    rows = weight[:SURVEYED_OUTPUTS].astype(np.float64).reshape(min(len(weight), SURVEYED_OUTPUTS), -1)
+    sizes = np.sqrt(np.square(rows).sum(axis=1))
+    if (CANCELLATION * np.abs(rows.sum(axis=1)) < sizes).mean() > 0.5:
+        return True
+    return bias is not None and bool(np.median(np.abs(bias)) > 4 * CANCELLATION * np.median(sizes) > 0)

@@ -1,6 +1,6 @@
 """The fp16 guard: finds in what a run recorded that fp16 has lost something.
 
-A dispatch leaves a record (shaders/include/overflow.glsl): two flags, which every value can raise, and up to 31
+A dispatch leaves a record (shaders/include/overflow.glsl): three flags, which every value can raise, and up to 30
 pairs of quads of its result before rounding. The two of a pair hold the same lanes of rows that lie far apart.
 So the guard reads a kilobyte a dispatch, and never a blob.
 """
@@ -13,7 +13,9 @@ import numpy as np
 
 from ...core.graph import Graph
 from ...core.tensor.spec import Array
+from ...cpu.layers.arithmetic import Binary, BinaryOp
 from ...cpu.layers.movement import Movement
+from ...cpu.layers.normalization import MVN, AffineNorm
 from ...cpu.layers.plumbing import MemoryData
 from ...cpu.layers.reduction import Softmax
 from ...cpu.layers.resampling import Interp
@@ -30,10 +32,12 @@ MAGNIFICATION = 24.0
 LIVELY = 2.0**-5  # a spread that fp16 keeps well
 LOST = 2.0**-9  # a few steps of fp16; one step of an 8-bit picture is twice as much
 NOISE = 2.0**-20  # a few steps of fp32, so no spread at all
+LARGE_OFFSET = 16.0  # more than a bias of a trained layer
 SCREEN_ERROR = 4e-6  # of a squared spread that is summed in fp32
 
 OVERFLOWS = "made values beyond the range of fp16"
 IS_FAINT = "made values too faint for fp16"
+TURNS_FAR = "took the sine of angles too large for the fp16 before them"
 IS_FLAT = "made values whose spread fp16 loses against their mean"
 
 
@@ -64,6 +68,10 @@ class Guard:
         self._scratch = {step for step in range(len(dispatches)) if self._is_scratch(step)}
         # The steps that round a blob, or a copy or projection of one, to fp16.
         self._rounding = np.array([step for step in steps if self._rounds(step) and self._is_plain(step)], np.intp)
+        self._before_centring = self._ancestors([step for step in steps if self._centres(step)])
+        self._unrounded = unrounded = self._unrounded_steps()
+        self._first_roundings = {step for step in self._rounding.tolist() if unrounded.issuperset(self._previous(step))}
+        self._spread_matters = np.isin(self._rounding, [*self._before_centring, *self._first_roundings])
         edges = [(source, step) for step in steps if self._can_cancel(step) for source in self._sources(step)]
         self._before, self._after = np.array(edges, np.intp).reshape(-1, 2).T
 
@@ -72,20 +80,31 @@ class Guard:
         samples = records.view(np.float32).reshape(-1, 2, SIDE_QUADS, 4)[: len(self._dispatches)]
         if samples[:, 0, 0, 0].any():
             return self._overflow(samples)
+        if samples[:, 0, -1, 0].any() and (loss := self._large_angle(samples)):
+            return loss
         if not self._rounding.size:
             return None
         with np.errstate(all="ignore"):
             energies, spreads = _screen(samples)
             if not energies.any():
                 return None
-            return self._faint(samples, energies) or self._flat(samples, spreads)
+            return self._faint(samples, energies) or self._flat(samples, energies, spreads)
 
-    # The three losses
+    # The losses
 
     def _overflow(self, samples: Array) -> Loss:
         # An overflow turns what follows into infinities, which hide further overflows. So those layers widen too.
         overflowed, infinite = (np.flatnonzero(samples[:, side, 0, 0]).tolist() for side in (0, 1))
         return self._loss(overflowed[0], OVERFLOWS, overflowed + infinite)
+
+    def _large_angle(self, samples: Array) -> Loss | None:
+        """An angle's error is that of everything before it, times its size. This also clears the flags."""
+        steps = np.flatnonzero(samples[:, 0, -1, 0]).tolist()
+        samples[:, 0, -1] = 0
+        spoilt = [
+            step for step in steps if not self._unrounded.issuperset(self._previous(step)) or self._reads_half(step)
+        ]
+        return self._loss(spoilt[0], TURNS_FAR, self._ancestors(spoilt)) if spoilt else None
 
     def _faint(self, samples: Array, energies: Array) -> Loss | None:
         suspects = self._rounding[energies[self._rounding] < samples[0].size * FAINT**2]
@@ -99,12 +118,13 @@ class Guard:
                 return self._loss(step, IS_FAINT, suspects[(peaks < FAINT) & (suspects >= step)].tolist())
         return None
 
-    def _flat(self, samples: Array, spreads: Array) -> Loss | None:
+    def _flat(self, samples: Array, energies: Array, spreads: Array) -> Loss | None:
         """A flat blob, such as the features of a blue sky, does no harm until a layer takes its mean away."""
         is_flat = spreads < (2 / MAGNIFICATION) ** 2
         if not is_flat.any():
             return None
-        rounding = self._rounding[spreads[self._rounding] < LOST**2 + SCREEN_ERROR]
+        may_matter = self._spread_matters | (energies[self._rounding] > LARGE_OFFSET**2 * SIDE_QUADS)
+        rounding = self._rounding[may_matter & (spreads[self._rounding] < LOST**2 + SCREEN_ERROR)]
         culprit = next((step for step in rounding.tolist() if self._loses_its_spread(samples, step)), None)
         if culprit is None:
             least = np.maximum(MAGNIFICATION**2 * (spreads[self._before] - SCREEN_ERROR), LIVELY**2)
@@ -119,17 +139,15 @@ class Guard:
     def _loses_its_spread(self, samples: Array, step: int) -> bool:
         """Whether rounding leaves a blob constant, so that no later step can show that its spread mattered.
 
-        Only the step where that begins counts. A spread that fades layer by layer is one that the model ignores.
+        It counts before a layer that takes a mean away, on a large offset, and where the data came that way.
+        Otherwise it is a spread that faded, and which the model ignores.
         """
         if not NOISE < _widest_spread(samples[step]) < LOST:
             return False
-        sources = self._sources(step)
-        if not sources:
+        if step in self._before_centring or np.abs(samples[step]).max() > LARGE_OFFSET:
             return True
-        source = self._loudest(samples, sources)
-        if _widest_spread(samples[source]) < LOST:
-            return not self._follows_rounding(source)
-        return _usual_spread(samples[source]) > LIVELY
+        sources = self._sources(step)
+        return step in self._first_roundings and all(_widest_spread(samples[source]) < LOST for source in sources)
 
     def _magnifies(self, samples: Array, step: int) -> bool:
         """Whether a step made much of a small spread that had been rounded, and an output shows it.
@@ -138,7 +156,7 @@ class Guard:
         of a picture, that is not so.
         """
         source = self._loudest(samples, self._sources(step))
-        if _widest_spread(samples[source]) <= NOISE or not self._follows_rounding(step):
+        if _widest_spread(samples[source]) <= NOISE or step in self._unrounded:
             return False
         least = max(MAGNIFICATION * _mean_spread(samples[source]), LIVELY)
         has_rows = samples[step, 1].any() or not samples[source, 1].any()
@@ -157,6 +175,9 @@ class Guard:
 
     def _rounds(self, step: int) -> bool:
         return any(storage.format in HALF_FORMATS for storage in self._written[step])
+
+    def _reads_half(self, step: int) -> bool:
+        return any(storage.format in HALF_FORMATS for storage in self._read[step])
 
     def _previous(self, step: int) -> list[int]:
         return [writer for storage in self._read[step] for writer in self._writers[storage] if writer < step]
@@ -197,16 +218,30 @@ class Guard:
         adds_table = any(isinstance(maker, MemoryData) and maker.data.size > SMALL_BLOB for maker in makers)
         return not adds_table and not all(isinstance(layer, Movement | Interp) for layer in layers)
 
-    def _follows_rounding(self, step: int) -> bool:
-        """Whether anything in fp16, a blob or weights, went into a step or is made by it."""
-        seen, waiting = {step}, [step]
+    def _centres(self, step: int) -> bool:
+        layers = (self._graph.layers[index] for index in self._dispatches[step].layers)
+        return any(
+            isinstance(layer, AffineNorm | MVN)
+            or (isinstance(layer, BinaryOp) and layer.op_type in (Binary.SUB, Binary.RSUB) and not layer.with_scalar)
+            for layer in layers
+        )
+
+    def _unrounded_steps(self) -> set[int]:
+        """Return the steps into which nothing in fp16 goes, neither a blob nor weights, and which make none."""
+        found: set[int] = set()
+        for step in range(len(self._dispatches)):
+            if not (self._reads_half(step) or self._rounds(step)) and found.issuperset(self._previous(step)):
+                found.add(step)
+        return found
+
+    def _ancestors(self, steps: list[int]) -> set[int]:
+        """Return the steps and all that they depend on."""
+        seen, waiting = set(steps), list(steps)
         while waiting:
-            step = waiting.pop()
-            if any(binding.storage.format in HALF_FORMATS for binding in self._dispatches[step].bindings):
-                return True
-            waiting += set(self._previous(step)) - seen
-            seen.update(waiting)
-        return False
+            fresh = set(self._previous(waiting.pop())) - seen
+            seen |= fresh
+            waiting += fresh
+        return seen
 
     def _reach(self, step: int, is_flat: Array) -> set[int]:
         """Return the stretch of flat blobs around a step, with their scratch memory."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from vkncnn.gpu.plan.precision import UNIFORM
 from vkncnn.gpu.plan.program import Access
 from vkncnn.tools.check.cases.model import Model, difference
 
@@ -34,7 +35,7 @@ def two_convolutions(**params):
 def run(model, variants=None, featmask=0, **options):
     """Return what the SPIR-V of a run holds, and the bindings that it used."""
     net = model.load(use_vulkan_compute=True, use_fp16_overflow_guard=False, **options)
-    net.backend().variants = variants or {}
+    net.backend().variants = UNIFORM | (variants or {})
     for layer in net.layers():
         layer.featmask = featmask
     (got,), placements = model.run_on(net)

@@ -1,6 +1,7 @@
-"""fp16 is never silently wrong."""
+"""An overflow of fp16 is never silent."""
 
 import warnings
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from small_nets import SMOOTH, assert_runs_on_vulkan, counting_calls, on_vulkan,
 
 import vkncnn
 from vkncnn.gpu.device import testing
+from vkncnn.gpu.plan.precision import UNIFORM
 from vkncnn.gpu.plan.program import Format
 from vkncnn.tools.check.cases.case import Input
 from vkncnn.tools.check.cases.model import Model, difference
@@ -26,6 +28,20 @@ def scaled(*factors, squash=False):
     return model
 
 
+@contextmanager
+def no_warnings():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        yield
+
+
+def in_fp16(model, **options):
+    """The precision pass would keep these small blobs in fp32, and leave the guard nothing to see."""
+    net = on_vulkan(model, **(options if options.keys() & FP16.keys() else FP16 | options))
+    net.backend().variants = UNIFORM
+    return net
+
+
 def formats_written(net):
     (program,) = programs_of(net)
     return [binding.storage.format for each in program.dispatches for binding in each.bindings if binding.writes]
@@ -39,36 +55,36 @@ def formats_written(net):
 def test_an_overflow_is_repeated_in_fp32_with_one_warning_and_remembered(options, switches):
     model = scaled(1.0, 1e6, 1e-6, 1.0, squash=True)
     with testing.switched(**switches):
-        net = on_vulkan(model, **options)
+        net = in_fp16(model, **options)
         with pytest.warns(vkncnn.PrecisionWarning, match=r"'layer4' \(BinaryOp\)") as caught:
             assert_runs_on_vulkan(model, net, tolerance=5e-3)
     assert len(caught) == 1
     assert formats_written(net)[1] in (Format.FP16, Format.FP16_PACKED), "the layers before it stay in fp16"
-    with warnings.catch_warnings(action="error"), counting_calls() as calls:
+    with no_warnings(), counting_calls() as calls:
         assert_runs_on_vulkan(model, net, tolerance=5e-3)
     assert calls["QueueSubmit"] == 1
 
 
 def test_without_the_guard_the_result_is_finite_and_wrong():
     model = scaled(1.0, 1e6, 1e-6, 1.0, squash=True)
-    net = on_vulkan(model, **FP16, use_fp16_overflow_guard=False)
-    with warnings.catch_warnings(action="error"):
+    net = in_fp16(model, use_fp16_overflow_guard=False)
+    with no_warnings():
         result = model.run_on(net).outputs[0]
-    assert not programs_of(net)[0].flag_count
+    assert not programs_of(net)[0].flag_bytes
     assert difference(result, model.run().outputs[0]) > 0.1
 
 
 def test_a_long_run_of_large_values_takes_one_repeat():
     model = scaled(1e6, *[1.0] * 20)
     with pytest.warns(vkncnn.PrecisionWarning), counting_calls() as calls:
-        assert_runs_on_vulkan(model, on_vulkan(model, **FP16), tolerance=5e-3)
+        assert_runs_on_vulkan(model, in_fp16(model), tolerance=5e-3)
     assert calls["QueueSubmit"] == 2
 
 
 def test_an_input_that_overflows_later_is_caught_then():
     model = scaled(1.0)
-    net, small = on_vulkan(model, **FP16), sample_of(model)
-    with warnings.catch_warnings(action="error"):
+    net, small = in_fp16(model), sample_of(model)
+    with no_warnings():
         expected = net(small)
     with pytest.warns(vkncnn.PrecisionWarning):
         assert difference(net(small * 1e6), expected * 1e6) < 5e-3
@@ -78,16 +94,16 @@ def test_an_infinity_that_was_given_is_no_overflow():
     model = scaled(1.0)
     array = sample_of(model).copy()
     array[0, 0, 0] = -np.inf
-    net = on_vulkan(model, **FP16)
-    with warnings.catch_warnings(action="error"):
+    net = in_fp16(model)
+    with no_warnings():
         assert difference(net(array), model.load()(array)) < 5e-3
-    assert not net.backend().lessons.widened
+    assert not net.backend().fallbacks.fp32_layers
 
 
 def test_a_warning_that_is_turned_into_an_error_leaves_the_net_usable():
     model = scaled(1e6)
-    net = on_vulkan(model, **FP16)
-    with warnings.catch_warnings(action="error"):
+    net = in_fp16(model)
+    with no_warnings():
         with pytest.raises(vkncnn.PrecisionWarning):
             model.run_on(net)
         assert_runs_on_vulkan(model, net, tolerance=5e-3)
