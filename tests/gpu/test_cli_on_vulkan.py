@@ -14,10 +14,19 @@ from vkncnn.gpu.run.executable import Executable
 from vkncnn.gpu.run.tuning import load_tuning, save_tuning
 
 OVERFLOWING = """
-Input data 0 1 data 0=16
-BinaryOp small 1 1 data small 0=0 1=1 2=1.0
+Input data 0 1 data 0=20 1=20 2=16
+Convolution small 1 1 data small 0=16 1=1 6=256
 BinaryOp huge 1 1 small huge 0=2 1=1 2=1e6
-UnaryOp root 1 1 huge root 0=5
+Convolution last 1 1 huge last 0=16 1=1 6=256
+"""
+SINE_BETWEEN_CONVOLUTIONS = """
+Input data 0 1 data 0=20 1=20 2=16
+Convolution first 1 1 data a 0=16 1=1 6=256
+Convolution second 1 1 a b 0=16 1=1 6=256
+Convolution third 1 1 b phase 0=16 1=1 6=256
+BinaryOp scale 1 1 phase turns 0=2 1=1 2=6.28
+UnaryOp sine 1 1 turns wave 0=9
+Convolution last 1 1 wave out 0=16 1=1 6=256
 """
 ONE_CONVOLUTION = "Input data 0 1 data 0=6 1=6 2=8\nConvolution conv 1 1 data out 0=8 1=1 6=64"
 
@@ -56,6 +65,32 @@ def test_inspect_says_where_and_why(shell):
     layers = shell.json("inspect model.param -d vulkan --featmask pool=16")["layers"]
     assert [layer["device"] for layer in layers[1:]] == ["vulkan", "cpu", "vulkan", "vulkan"]
     assert "featmask" in layers[2]["reason"]
+
+
+def test_inspect_says_which_blobs_stay_in_fp32_and_why(shell):
+    write_model(shell.folder / "sine.param", SINE_BETWEEN_CONVOLUTIONS)
+    line = "inspect sine.param -d vulkan -p fp16"
+    angle = "an angle in layer 'sine' (UnaryOp)"
+    assert shell.json(line)["fp32_blobs"] == {"phase": angle, "turns": angle, "out": "an output"}
+    assert f"Kept in fp32 for {angle}: phase, turns" in shell.ok(line)
+    assert shell.json("inspect sine.param -d vulkan")["fp32_blobs"] == {}
+
+
+def test_inspect_names_weights_that_fp16_would_lose(shell):
+    param = write_model(shell.folder / "one.param", ONE_CONVOLUTION)
+    assert shell.json("inspect one.param -d vulkan -p fp16")["fp32_weights"] == []
+    param.with_suffix(".bin").write_bytes(bytes(4) + np.full(64, 1e-6, "<f4").tobytes())
+    assert "Weights kept in fp32, as fp16 would lose some: conv" in shell.ok("inspect one.param -d vulkan -p fp16")
+
+
+def test_compare_allows_for_attention_that_rounds_its_input(shell):
+    lines = ["Input data 0 1 x0"]
+    for block in range(4):
+        lines.append(f"MultiHeadAttention attend{block} 1 1 x{block} y{block} 0=128 1=4 2=16384 18=2")
+        lines.append(f"LayerNorm norm{block} 1 1 y{block} x{block + 1} 0=128")
+    write_model(shell.folder / "int8.param", "\n".join(lines))
+    report = shell.json("compare int8.param -s 64x128")
+    assert report["agrees"] and report["tolerance"] == 0.1
 
 
 def test_tiles_of_a_larger_picture_need_no_more_device_memory(shell):

@@ -1,4 +1,4 @@
-"""`vkncnn inspect`: what a model takes and gives, and what each layer costs and where it would run."""
+"""`vkncnn inspect`: what a model takes and gives, and what each layer costs, where it would run and in what."""
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -14,7 +14,10 @@ from ....core.layer import Layer
 from ....core.net import Net
 from ....core.operator import Operator
 from ....core.tensor.spec import Array, Shape, Spec
+from ....gpu.plan.packing import fits_half
+from ....gpu.plan.precision import float_weights_of
 from ....gpu.run.session import VulkanBackend
+from ....gpu.run.stages import Stage
 from ...shared.console import format_bytes, format_count, format_shape, print_json, print_table, say
 from ...shared.inputs import WRONG_HINT, input_shapes, wanted_blobs
 from ...shared.recipe import Recipe, device_name
@@ -40,10 +43,11 @@ def inspect(
     """Describe a model and its layers, without running it.
 
     The table leaves out parameters that have their default. The weights need not be there.
+    On Vulkan in fp16, it also lists the blobs that stay in fp32, and why.
 
     \b
     Example:
-      vkncnn inspect model.param --shape 3x224x224 --device vulkan
+      vkncnn inspect model.param --shape 3x224x224 --device vulkan --precision fp16
     """
     with recipe(model).with_any_weights() as complete, complete.load() as net:
         graph = net.graph
@@ -58,7 +62,15 @@ def inspect(
                 raise
             warn(f"{WRONG_HINT}: {error}", ModelWarning)
             can_plan = False
-        placements = _placements(net, known, wanted) if can_plan else {}
+        order = graph.schedule(known, wanted) if can_plan else ()
+        backend, stages = net.backend(), []
+        if isinstance(backend, VulkanBackend):
+            stages = backend.plan_stages(known, order, frozenset(wanted), net.opt)
+            placements = {index: placement for stage in stages for index, placement in stage.placements.items()}
+        else:
+            placements = {
+                index: Placement(graph.layers[index].name, graph.layers[index].type, "cpu") for index in order
+            }
         counts = _weight_counts(complete)
         layers = [_describe(layer, specs, counts[i], placements.get(i)) for i, layer in enumerate(graph.layers)]
         report = {
@@ -66,6 +78,8 @@ def inspect(
             "inputs": {graph.blobs[blob].name: _shape(specs, blob) for blob in graph.inputs},
             "outputs": {graph.blobs[blob].name: _shape(specs, blob) for blob in wanted},
             "layers": layers,
+            "fp32_blobs": _fp32_blobs(net, stages),
+            "fp32_weights": _fp32_weights(net, stages),
             "weights": sum(counts),
             "flops": sum(layer["flops"] or 0 for layer in layers) if can_plan else None,
             "memory_bytes": net.estimate_memory(known, wanted) if can_plan else None,
@@ -76,11 +90,19 @@ def inspect(
         _show(report)
 
 
-def _placements(net: Net, known: Mapping[int, Spec], wanted: Sequence[int]) -> dict[int, Placement]:
-    layers, backend = net.graph.schedule(known, wanted), net.backend()
-    if isinstance(backend, VulkanBackend):
-        return backend.placements(known, layers, frozenset(wanted), net.opt)
-    return {index: Placement(net.graph.layers[index].name, net.graph.layers[index].type, "cpu") for index in layers}
+def _fp32_blobs(net: Net, stages: Sequence[Stage]) -> dict[str, str]:
+    """Return the blobs that stay in fp32 though the options ask for less, each with the reason."""
+    graph = net.graph
+    reasons = {index: reason for stage in stages for index, reason in stage.plan.fp32_reasons.items()}
+    return {graph.blobs[blob].name: reason for index, reason in reasons.items() for blob in graph.layers[index].tops}
+
+
+def _fp32_weights(net: Net, stages: Sequence[Stage]) -> list[str]:
+    option = net.opt
+    if option.use_bf16_storage or option.use_bf16_packed or not (option.use_fp16_storage or option.use_fp16_packed):
+        return []
+    layers = (net.graph.layers[index] for stage in stages for index in stage.plan.layers)
+    return [layer.name for layer in layers if not all(map(fits_half, float_weights_of(layer)))]
 
 
 class _WeightCounter(ModelBinFromDataReader):
@@ -150,6 +172,13 @@ def _show(report: dict[str, Any]) -> None:
     for layer in report["layers"]:
         if layer["reason"]:
             say(f"{layer['name']} runs on numpy: {layer['reason']}")
+    blobs_by_reason: dict[str, list[str]] = {}
+    for name, reason in report["fp32_blobs"].items():
+        blobs_by_reason.setdefault(reason, []).append(name)
+    for reason, names in blobs_by_reason.items():
+        say(f"Kept in fp32 for {reason}: {', '.join(names)}")
+    if report["fp32_weights"]:
+        say(f"Weights kept in fp32, as fp16 would lose some: {', '.join(report['fp32_weights'])}")
     for role in ("input", "output"):
         for name, shape in report[f"{role}s"].items():
             say(f"{role.capitalize()} {name}: {format_shape(shape)}")
