@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 import pytest
 from small_models import CLASSIFIER, UPSCALER, random_pixels, write_model
-from small_nets import failing, live_objects, output_of, start_python
+from small_nets import counting_calls, failing, live_objects, output_of, start_python
 from upscalers import MODELS, NEAREST, assert_rounds_to, convolution, cut_out, sloped
 
 import vkncnn
@@ -86,6 +86,18 @@ def test_fp16_stays_within_a_level_and_only_bytes_cross(model, crossing, switche
     pictures = [array for array in crossing if array.dtype == np.uint8]
     assert len(pictures) == 2 * 4
     assert all(array.ndim <= 3 or array.size == 4 for array in crossing if array.dtype != np.uint8), "tables alone"
+
+
+@pytest.mark.parametrize(("channels", "scale"), [(3, None), pytest.param(4, 1.7, marks=slow)])
+def test_a_folder_of_many_sizes_shares_its_plans(model, crossing, channels, scale):
+    sizes = [(1, 1), (1, 9), (2, 3), *np.random.default_rng(0).integers(30, 80, (30, 2)).tolist()]
+    pictures = [cut_out(*size) if channels == 4 else sloped(*size) for size in sizes]
+    on_vulkan, on_numpy = on_both(model(NEAREST), scale=scale)
+    with counting_calls() as calls:
+        results = list(on_vulkan.map(pictures))
+    for result, expected in zip(results, on_numpy.map(pictures), strict=True):
+        assert_rounds_to(result, expected, 1)
+    assert 0 < calls["CreateDescriptorPool"] < len(sizes) / 2
 
 
 def test_16_bits_survive_the_default_precision(model, crossing):

@@ -212,7 +212,9 @@ def test_wrong_settings_are_named(load, settings, cause):
         Upscaler.of_net(load(UPSCALER), **settings)
 
 
-def test_wrong_models_and_pictures_are_named(load):
+def test_wrong_models_and_pictures_are_named(load, tmp_path):
+    with pytest.raises(vkncnn.UsageError, match="gives 'a', 'b'"):
+        Upscaler(write_model(tmp_path / "m.param", "Input data 0 1 data\nSplit s 1 2 data a b"), device="cpu")
     with pytest.raises(vkncnn.UsageError, match="'prob' is not a picture"):
         Upscaler.of_net(load(CLASSIFIER))
     with pytest.raises(vkncnn.UsageError, match="gives 8 channels"):

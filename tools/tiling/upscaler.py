@@ -64,6 +64,12 @@ class Upscaler(Stored):
         **options: Any,
     ) -> None:
         net = load(path, weights, device=device, precision=precision, **options)
+        graph = net.graph
+        if len(graph.inputs) != 1 or len(graph.outputs) != 1:
+            raise UsageError(
+                f"an Upscaler needs one input and one output, but the model takes {graph.spell(graph.inputs)} "
+                f"and gives {graph.spell(graph.outputs)}. A Tiler can choose among them"
+            )
         self._set_up(net, tile=tile, scale=scale, tta=tta)
         self._owns_net = True
 
