@@ -1,4 +1,7 @@
 // result[row] = the sum over part of x[part, row]: the second half of a GEMM whose k was split.
+//
+// read     x: (part, row, quad)
+// size     parts: how many
 
 void main() {
     FOR_EACH_QUAD(row, quad) {

@@ -1,4 +1,10 @@
 // Winograd's first step: result[i, j, tile, c] = (T d T')[i, j] for the SPAN x SPAN patch d of a channels-last image.
+// One thread holds a whole patch, which suits a software device. winograd_shared.comp is the form for hardware.
+//
+// read     x: (n, c, 1, h, w), channels-last
+// size     size, out, pad, pad_value, pitch: the window on the image
+// size     tiles_down, tiles_across, tile_count: the tiles of one image, and of all
+// define   SPAN, TRANSFORM: the side of a patch, and T row by row
 
 const float T[SPAN * SPAN] = float[](TRANSFORM);
 
@@ -6,8 +12,8 @@ void main() {
     int tile = thread_index();
     int quad = peel(tile, p.quads), image = tile;
     if (tile >= p.tile_count) return;
-    int left = peel(image, p.tiles1) * (SPAN - 2) - p.pad2;
-    int top = peel(image, p.tiles0) * (SPAN - 2) - p.pad1;
+    int left = peel(image, p.tiles_across) * (SPAN - 2) - p.pad2;
+    int top = peel(image, p.tiles_down) * (SPAN - 2) - p.pad1;
     int start = ((p.x_offset + image * p.x_stride0) >> 2) + quad;
 
     // Rows enter at the bottom and move up, so that the loops stay rolled with no array indexed by a variable.

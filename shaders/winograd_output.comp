@@ -1,4 +1,11 @@
 // Winograd's last step: a TILE x TILE patch of the channels-last result is bias + T m T', for m = x[:, :, tile, c].
+// One thread holds a whole patch, as in winograd_input.comp.
+//
+// read     x: rows (i, j, tile)
+// read     bias: (quads)
+// size     size, out, pad, pad_value, pitch: the window on the image
+// size     tiles_down, tiles_across, tile_count: the tiles of one image, and of all
+// define   SPAN, TRANSFORM: the side of a patch, and T row by row
 
 const int TILE = SPAN - 2;
 const float T[TILE * SPAN] = float[](TRANSFORM);
@@ -6,8 +13,8 @@ const float T[TILE * SPAN] = float[](TRANSFORM);
 void main() {
     int tile = thread_index();
     int quad = peel(tile, p.quads), image = tile;
-    int left = peel(image, p.tiles1) * TILE;
-    int top = peel(image, p.tiles0) * TILE;
+    int left = peel(image, p.tiles_across) * TILE;
+    int top = peel(image, p.tiles_down) * TILE;
 
     // Columns enter at the right and move left, as the rows do in winograd_input.comp.
     vec4 down[TILE][SPAN];

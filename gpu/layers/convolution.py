@@ -11,7 +11,8 @@ from ...cpu.kernels.windows import image_shape
 from ...cpu.layers import convolution as cpu
 from ...cpu.layers.filter import Filter
 from ..kernels.depthwise import depthwise
-from ..kernels.gemm import Product, RightOperand, bias_rows, blob_as_weights, multiply, packed_weights
+from ..kernels.gemm import bias_rows, left_operand, multiply
+from ..kernels.gemm_operands import Product, RightOperand, blob_as_weights, packed_weights
 from ..kernels.int8 import dequantized, quantized_input
 from ..kernels.window import Window
 from ..kernels.winograd import winograd, winograd_tile
@@ -86,7 +87,7 @@ def _sums(builder: Builder, layer: cpu.ConvolutionND, x: Value, window: Window) 
     if groups > 1 and not is_float:
         builder.wide_layers.add(builder.layer)  # the groups' raw sums are stored before they are scaled
     bias = bias_rows(builder, "rows", layer.bias, groups, outputs) if is_float else None
-    if bias and groups == 1 and (tile := winograd_tile(builder, x.shape, outputs, window)):
+    if bias and groups == 1 and (tile := winograd_tile(builder, x.shape, weight, window)):
         return winograd(builder, x, weight, bias, window, tile)
     shape = (groups, window.taps, depth, outputs)
     b = packed_weights(
@@ -118,7 +119,7 @@ def implicit_gemm(
 ) -> Value:
     """Multiply the windows of x (n, c, d, h, w) by B. A deconvolution describes its `phases` as sizes."""
     batch = x.shape[0]
-    image = builder.packed(builder.reshape(x, (batch, groups, b.depth, *window.size)), 2)
+    image = left_operand(builder, builder.reshape(x, (batch, groups, b.depth, *window.size)), 2, b)
     grid, phase_count = (phases["grid"], prod(phases["spread"])) if phases else (window.out, 1)
     shape = (batch, *window.out, groups, b.columns)
     product = Product(image, b, shape, 5, batch * prod(grid), groups * phase_count, groups, bias=bias)
@@ -127,6 +128,7 @@ def implicit_gemm(
         product.a = Rows(image, 2)
     else:
         product.sizes = {**window.sizes(image), "grid": grid, "phases": phase_count, **(phases or {})}
-        product.defines = ("WINDOW", "PHASED") if phases else ("WINDOW",)
+        is_flat = window.size[0] == grid[0] == window.kernel[0] == 1 and window.pad[0] == 0
+        product.defines = {"WINDOW": 2 if is_flat else 3, **({"PHASED": 1} if phases else {})}
     pixels = builder.reshape(multiply(builder, product), (batch, *window.out, groups * b.columns))
     return builder.permute(pixels, (0, 4, 1, 2, 3))

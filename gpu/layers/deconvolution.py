@@ -9,7 +9,8 @@ import numpy as np
 from ...core.tensor.spec import Array, Shape
 from ...cpu.layers import deconvolution as cpu
 from ..kernels.depthwise import depthwise
-from ..kernels.gemm import bias_rows, blob_as_weights, packed_weights
+from ..kernels.gemm import bias_rows
+from ..kernels.gemm_operands import blob_as_weights, packed_weights
 from ..kernels.window import Window, three_axes
 from ..plan import views
 from ..plan.builder import Builder

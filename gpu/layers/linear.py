@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from ...core.tensor.spec import Array, Shape
+from ...cpu.kernels.blocks import BlockWeights
 from ...cpu.kernels.int8 import reciprocal
 from ...cpu.layers.linear import Gemm, InnerProduct, MatMul, matrix_shape
-from ..kernels.block_input import block_input
 from ..kernels.gemm import linear, matmul
 from ..kernels.int8 import dequantized, quantized_dynamically, quantized_input
 from ..plan.builder import Builder
@@ -39,20 +39,21 @@ def gemm(builder: Builder, layer: Gemm, inputs: Sequence[Value], shapes: Sequenc
 
     given_a, given_b, c = layer.operands(inputs)
     a = matrix(given_a, layer.a, layer.transA, "A")
-    if layer.blocks:
-        a = block_input(builder, a, "B", layer.blocks)
-    b = matrix(given_b, layer.blocks.decoded().T if layer.blocks else layer.b, layer.transB, "B")
-    m, n = a.shape[1], b.shape[2]
+    b = layer.blocks or matrix(given_b, layer.b, layer.transB, "B")
+    m, n = a.shape[1], b.shape[0 if isinstance(b, BlockWeights) else 2]
     if c is not None:
         c = builder.reshape(c, (c.shape[0], *layer.c_matrix_shape(c.shape[1:], m, n)))
     elif layer.c is not None:
         c = builder.known("C", layer.c[None])
 
     y: Value
-    if layer.int8:
+    bias = layer.c[0] if layer.c is not None and layer.c.shape == (1, n) and layer.beta == 1 else None
+    if isinstance(b, BlockWeights):
+        y, c = linear(builder, a, "B", b, bias), c if bias is None else None
+    elif layer.int8:
         y = _int8_product(builder, layer, a, b)
-    elif layer.b is not None and layer.c is not None and layer.c.shape == (1, n) and layer.beta == 1:
-        y, c = linear(builder, a, "B", layer.b.T, layer.c[0]), None
+    elif layer.b is not None and bias is not None:
+        y, c = linear(builder, a, "B", layer.b.T, bias), None
     else:
         y = matmul(builder, a, b)
     if c is not None:

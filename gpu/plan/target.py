@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ...core.option import Option
 from ...core.tensor.spec import Spec
@@ -20,6 +21,20 @@ class Target:
     refused: Mapping[int, str] = field(default_factory=dict)  # layers that must run on numpy, and why
     # Kernel variants by `Choice.problem`, or by `Choice.family` to force one wherever it is possible.
     variants: Mapping[str, str] = field(default_factory=dict)
+    wrong_multipliers: frozenset[str] = frozenset()  # those that failed their check on this device
+
+
+class Work(NamedTuple):
+    """How well the tiles of a matrix product fit its shape and the device."""
+
+    useful: int  # multiply-adds
+    issued: int  # with those of the padding
+    fill: float  # its threads, as a share of those that keep the device busy
+    splits: int  # the parts that k is cut into
+
+    @property
+    def padding(self) -> float:
+        return 1 - self.useful / self.issued
 
 
 @dataclass(frozen=True)
@@ -31,6 +46,7 @@ class Choice:
     candidates: tuple[str, ...]
     chosen: str
     layer: int
+    work: Work | None = None
 
 
 @dataclass

@@ -23,6 +23,7 @@ class Traits(NamedTuple):
     # Loads, stores and the ends of loops cost more than arithmetic: a CPU runs the subgroup lane by lane for them.
     emulated_lanes: bool = False
     gemm_registers: int = 96  # a thread may fill this many before too few waves fit to hide latency
+    gemm_threads_a_core: int = 512  # shared memory must leave room for this many, for the same reason
     strip_taps: int = 9  # the largest depthwise kernel whose window fits a thread's registers
     cache_period: int = 0  # rows a multiple of this many bytes apart crowd into the same cache sets; 0 if unknown
     multiply_adds_a_byte: float = 8.0  # fp32 multiply-adds in the time that memory, with its caches, moves one byte
@@ -44,12 +45,14 @@ class Traits(NamedTuple):
     # lavapipe's quirks.
     compiles_at_first_dispatch: bool = False  # not when the pipeline is made, so a second device can compile ahead
     recompiles_for_round_sizes: bool = False  # of texel views, buffers and images, so those are padded
+    compiles_matrices_slowly: bool = False  # half a minute for a large tile of cooperative matrices
 
 
 DEVICE_CLASSES: dict[DeviceClass, Traits] = {
     "integrated": Traits(),
     "discrete": Traits(
         gemm_registers=160,
+        gemm_threads_a_core=384,
         multiply_adds_a_byte=6.0,
         busy_threads=32768,
         busy_gemm_threads=12288,
@@ -92,9 +95,11 @@ def traits_of(device: Capabilities) -> Traits:
     if device.vendor_id == VendorId.AMD:
         # GCN has 256 registers a lane for all the waves of a SIMD, and RDNA at least four times as many.
         is_gcn = device.subgroup_sizes in ((), GCN_SUBGROUP_SIZES)
-        traits = traits._replace(gemm_registers=84 if is_gcn else 160)
+        traits = traits._replace(gemm_registers=84 if is_gcn else 160, gemm_threads_a_core=768 if is_gcn else 384)
     if device.driver_id in (DriverId.MESA_LLVMPIPE, 0):  # a driver that does not say might be lavapipe
         traits = traits._replace(max_loops=MAX_LOOPS)
     if device.driver_id == DriverId.MESA_LLVMPIPE:
-        traits = traits._replace(compiles_at_first_dispatch=True, recompiles_for_round_sizes=True)
+        traits = traits._replace(
+            compiles_at_first_dispatch=True, recompiles_for_round_sizes=True, compiles_matrices_slowly=True
+        )
     return traits

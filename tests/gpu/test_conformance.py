@@ -41,7 +41,7 @@ def test_the_short_form_has_every_type_mode_and_gemm_core():
     assert {trial.case.rpartition("-")[0] for trial in short} == set(groups())
     assert {trial.mode for trial in short} == set(MODES)
     forced = {trial.variant[1].partition("-")[0] for trial in short if trial.variant}
-    assert forced >= {"shared", "shuffle", "registers"}
+    assert forced >= {"scalar", "shuffle", "registers"}
     assert len(short) < len(all_cases()) / 5
 
 

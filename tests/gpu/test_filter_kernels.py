@@ -33,7 +33,7 @@ def test_winograd(tile, shape, outputs, pad, batch):
 
 
 @pytest.mark.parametrize("type", ["ConvolutionDepthWise", "DeconvolutionDepthWise"])
-@pytest.mark.parametrize("core", ["shuffle-2x32", "shared"])
+@pytest.mark.parametrize("core", ["shuffle-2x32", "scalar"])
 @settings(max_examples=15)
 @given(st.tuples(*[st.integers(1, 3)] * 7), st.integers(4, 9), st.integers(2, 40), sides, st.integers(0, 2))
 def test_windows_and_phases(type, core, small, inputs, outputs, side, pad):

@@ -49,7 +49,7 @@ def run(model, variants=None, featmask=0, **options):
     return found, [binding for dispatch in stage.plan.program.dispatches for binding in dispatch.bindings]
 
 
-SHUFFLES, BROADCASTS, SHARES = {"gemm": "shuffle-2x32"}, {"gemm": "broadcast-2x16"}, {"gemm": "shared"}
+SHUFFLES, BROADCASTS, SHARES = {"gemm": "shuffle-2x32"}, {"gemm": "broadcast-2x16"}, {"gemm": "scalar"}
 
 
 @pytest.mark.parametrize(

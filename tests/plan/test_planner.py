@@ -103,14 +103,14 @@ def test_planning_stops_at_a_layer_that_needs_numpy():
 @pytest.mark.parametrize(
     ("capabilities", "options", "variant"),
     [
-        (replace(ROOMY, device_class="discrete"), {}, "gemm_shared/shared"),
-        (replace(ROOMY, device_class="discrete"), {"use_shader_local_memory": False}, "gemm/registers-4x4"),
-        (ROOMY, {}, "gemm/registers-4x4"),
-        (SOFTWARE, {}, "gemm/shuffle"),
-        (SOFTWARE, {"use_subgroup_shuffle": False}, "gemm/registers"),
-        (SOFTWARE, {"use_sgemm_convolution": False}, "gemm/registers-4x4"),
-        (replace(SOFTWARE, subgroup_size=0), {}, "gemm/registers"),
-        (replace(SOFTWARE, subgroup_size=2), {}, "gemm/registers"),
+        (replace(ROOMY, device_class="discrete"), {}, "gemm_staged/scalar"),
+        (replace(ROOMY, device_class="discrete"), {"use_shader_local_memory": False}, "gemm_registers/registers-4x4"),
+        (ROOMY, {}, "gemm_staged/scalar"),
+        (SOFTWARE, {}, "gemm_registers/shuffle"),
+        (SOFTWARE, {"use_subgroup_shuffle": False}, "gemm_registers/registers"),
+        (SOFTWARE, {"use_sgemm_convolution": False}, "gemm_registers/registers-4x4"),
+        (replace(SOFTWARE, subgroup_size=0), {}, "gemm_registers/registers"),
+        (replace(SOFTWARE, subgroup_size=2), {}, "gemm_registers/registers"),
     ],
 )
 def test_the_device_class_and_the_options_pick_the_core(capabilities, options, variant):

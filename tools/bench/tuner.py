@@ -103,7 +103,7 @@ class Tuner:
                 error = yardstick.worst(got, {name: expected[name] for name in got})
                 fault = "" if error <= yardstick.tolerance else f"wrong by {error:.1e}"
                 seconds = {} if fault else self._seconds_by_layers(net, backend)
-                if backend.lessons.portable or backend.lessons.refused:
+                if backend.fallbacks.refusals:
                     fault = "does not compile"
             except FallbackWarning:
                 fault = "does not compile"
