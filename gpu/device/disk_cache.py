@@ -30,7 +30,7 @@ if sys.platform == "win32":
 
     def _is_private(path: Path, status: os.stat_result) -> bool:
         """By default, Windows keeps other accounts out of the user's profile, and lets them write everywhere else."""
-        profile = Path.home(), platformdirs.user_cache_path()
+        profile = Path(os.path.expanduser("~")), platformdirs.user_cache_path()
         return any(path.resolve().is_relative_to(folder.resolve()) for folder in profile)
 
 else:

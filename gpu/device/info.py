@@ -5,6 +5,7 @@ from dataclasses import replace
 from enum import IntEnum
 
 from ...core.arguments import checked_methods
+from ...core.errors import DeviceError
 from ..plan.capabilities import Capabilities, DeviceClass, MatrixShape
 from .driver import Handle, vk
 from .features import read_features, read_properties
@@ -179,8 +180,11 @@ class GpuInfo:
         stages = read_properties(physical, "PhysicalDeviceCooperativeMatrixPropertiesKHR")
         if not stages.cooperativeMatrixSupportedStages & vk.SHADER_STAGE_COMPUTE_BIT or not device.subgroup_sizes:
             return replace(device, no_matrices_because="the driver cannot run them on whole subgroups of a known size")
-        list_shapes = vk.extension(instance, "GetPhysicalDeviceCooperativeMatrixPropertiesKHR")
-        shapes = usable_shapes(vk.listing("VkCooperativeMatrixPropertiesKHR", list_shapes, physical), device)
+        try:
+            list_shapes = vk.extension(instance, "GetPhysicalDeviceCooperativeMatrixPropertiesKHR")
+            shapes = usable_shapes(vk.listing("VkCooperativeMatrixPropertiesKHR", list_shapes, physical), device)
+        except DeviceError as error:  # as with a loader that is older than the extension
+            return replace(device, no_matrices_because=str(error))
         reason = "the driver lists no cooperative matrix that sums fp16 in fp32, or int8 in int32"
         return replace(device, matrix_shapes=shapes, no_matrices_because=reason)
 
