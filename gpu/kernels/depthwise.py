@@ -14,6 +14,7 @@ from .window import Window
 STRIP_COLUMNS = 2
 ROW_COLUMNS = 4
 MAX_STRIP_ROWS = 64
+SPARE_REGISTERS = 16  # for the bias and for addresses
 # The unrolled kernels grow with the window.
 MAX_STRIP_TAPS = 49
 MAX_ROW_WIDTH = 15
@@ -64,7 +65,7 @@ def _variants(builder: Builder, window: Window) -> list[str]:
 def _by_columns(builder: Builder, variant: str, reads: dict[str, Operand], window: Window, planes: int) -> Kernel:
     """Return a kernel that is made of shaders/include/depthwise_columns.glsl. `planes` counts quads and samples."""
     (_, height, width), (_, kernel_y, kernel_x), (_, stride_y, stride_x) = window.out, window.kernel, window.stride
-    columns = STRIP_COLUMNS if variant == "strip" else ROW_COLUMNS
+    columns = _strip_columns(builder, window) if variant == "strip" else ROW_COLUMNS
     across, rows = ceil_div(width, columns), 1
     defines = {"KERNEL_X": kernel_x, "STRIDE_X": stride_x, "COLUMNS": columns}
     sizes: dict[str, float | Shape] = {"size": window.size[1:], "out": window.out[1:], "pad": window.pad[1:]}
@@ -77,6 +78,14 @@ def _by_columns(builder: Builder, variant: str, reads: dict[str, Operand], windo
     sizes |= {"strips": (down, across), "pad_value": window.pad_value}
     threads, group = planes * down * across, builder.traits.heavy_group
     return Kernel(f"depthwise_{variant}", reads, sizes, defines=defines, threads=threads, group=group)
+
+
+def _strip_columns(builder: Builder, window: Window) -> int:
+    """Neighbouring columns share their loads, which is not worth the waves that their registers would cost."""
+    (_, kernel_y, kernel_x), (_, stride_y, stride_x) = window.kernel, window.stride
+    sums, pixels = STRIP_COLUMNS * ceil_div(kernel_y, stride_y), (STRIP_COLUMNS - 1) * stride_x + kernel_x
+    fits = 4 * (window.taps + sums + pixels) + SPARE_REGISTERS <= builder.traits.thread_registers
+    return STRIP_COLUMNS if fits or builder.traits.emulated_lanes else 1
 
 
 def _strip_rows(builder: Builder, height: int, threads_abreast: int) -> int:

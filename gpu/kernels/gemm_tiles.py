@@ -37,7 +37,7 @@ def split_count(problem: Problem, threads: int, traits: Traits) -> int:
 def prefetches(tile: Tile, traits: Traits) -> bool:
     """Whether the next step fits into registers beside the sums."""
     a_passes, b_passes = _passes(tile)
-    return _registers(tile) + 4 * a_passes + tile.multiplier.quad_bytes * b_passes <= traits.gemm_registers
+    return _registers(tile) + 4 * a_passes + tile.multiplier.quad_bytes * b_passes <= traits.thread_registers
 
 
 @lru_cache(maxsize=1024)
@@ -96,7 +96,7 @@ def _costed_tiles(multiplier: Multiplier, device: Capabilities) -> list[_Costed]
     light = [
         tile
         for tile in tiles
-        if _registers(tile) <= traits.gemm_registers and _resident_threads(tile) >= traits.gemm_threads_a_core
+        if _registers(tile) <= traits.thread_registers and _resident_threads(tile) >= traits.gemm_threads_a_core
     ]
     return list(map(_costed, light or tiles))
 
@@ -107,7 +107,7 @@ def _resident_threads(tile: Tile) -> int:
 
 def _thread_tiles(multiplier: Multiplier) -> Iterator[Tile]:
     steps = STEP_QUADS[multiplier.quad_bytes]
-    for pieces, group, across, step in product(THREAD_PIECES, THREAD_GROUPS, (1, 2, 4, 8, 16), steps):
+    for pieces, group, across, step in product(THREAD_PIECES, THREAD_GROUPS, (1, 2, 4, 8, 16, 32), steps):
         yield Tile(multiplier, group // across, across, *pieces, step)
 
 

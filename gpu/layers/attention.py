@@ -1,17 +1,19 @@
-"""Attention, on the shared GEMM and softmax. Long sequences go a block of queries at a time."""
+"""SDPA and MultiHeadAttention, with their KV caches."""
 
 from collections.abc import Sequence
-from math import prod
 
+from ...core.tensor.sizes import typical
 from ...core.tensor.spec import Shape
 from ...cpu.kernels.dense import BlockDense
-from ...cpu.layers.attention import SDPA, MultiHeadAttention, Projection
-from ..kernels.block_input import block_input
+from ...cpu.layers.attention import SDPA, Attention, MultiHeadAttention, Projection
+from ..kernels.attention import Operands, fused_attention
 from ..kernels.gemm import linear, matmul
 from ..kernels.int8 import dequantized, quantized_dynamically
 from ..kernels.reduce import exact
+from ..kernels.repeated_heads import distinct_heads, repeated
 from ..plan import views
 from ..plan.builder import Builder
+from ..plan.cache_layout import CacheLayout
 from ..plan.lowering import lowers
 from ..plan.program import View
 from ..plan.values import Value
@@ -23,39 +25,79 @@ LEAST_QUERIES_AT_ONCE = 32
 
 @lowers(SDPA)
 def sdpa(builder: Builder, layer: SDPA, inputs: Sequence[Value], shapes: Sequence[Shape]) -> list[Value]:
-    given = layer.roles([_with_heads(builder, value) for value in inputs])
-    key, value = _appended(builder, given.past_key, given.key), _appended(builder, given.past_value, given.value)
-    scale = layer.scale_for(given.query.shape[-1])
-    result = _attend(builder, given.query, key, value, given.mask, scale, int8=bool(layer.int8_scale_term))
-    return _with_caches(builder, result, key, value, shapes)
+    given = layer.roles(inputs)
+    fresh = _without_repeats(builder, layer, given.key, given.value, given.past_key)
+    key, value = _with_pasts(builder, layer, inputs, fresh, shapes) if layer.kv_cache else map(builder.view, fresh)
+    result = _attend(builder, layer, _with_heads(builder, given.query), key, value, given.mask)
+    return _outputs(builder, builder.permute(result, (0, 2, 1, 3)), key, value, shapes)
 
 
 @lowers(MultiHeadAttention)
 def multi_head_attention(
     builder: Builder, layer: MultiHeadAttention, inputs: Sequence[Value], shapes: Sequence[Shape]
 ) -> list[Value]:
-    def heads(name: str, projection: Projection, x: View) -> View:
-        rows = builder.view(_projected(builder, name, projection, x, (2, 3)))
-        split = builder.reshape(rows, (x.shape[0], x.shape[2], layer.num_heads, layer.head_dim))
-        return views.permuted(builder.view(split), (0, 2, 1, 3))
+    def heads(name: str, projection: Projection, x: Value) -> Value:
+        rows = builder.view(_projected(builder, name, projection, builder.view(_with_heads(builder, x)), (2, 3)))
+        split = builder.reshape(rows, (rows.shape[0], rows.shape[2], layer.num_heads, layer.head_dim))
+        return builder.permute(split, (0, 2, 1, 3))
 
-    given = layer.roles([_with_heads(builder, value) for value in inputs])
-    query, key, value = heads("query", layer.query_projection, given.query), given.past_key, given.past_value
-    if layer.lengths([value.shape[1:] for value in inputs])[1] or key is None or value is None:
-        key = _appended(builder, key, heads("key", layer.key_projection, given.key))
-        value = _appended(builder, value, heads("value", layer.value_projection, given.value))
-    attended = _attend(builder, query, key, value, given.mask, layer.scale_for(layer.head_dim), int8=layer.int8)
-    rows = builder.reshape(views.permuted(attended, (0, 2, 1, 3)), (*shapes[0][:2], layer.embed_dim))
-    return _with_caches(builder, _projected(builder, "output", layer.output_projection, rows, (2,)), key, value, shapes)
+    given, fresh = layer.roles(inputs), []
+    query = heads("query", layer.query_projection, given.query)
+    if layer.lengths([value.shape[1:] for value in inputs])[1]:
+        fresh = [heads("key", layer.key_projection, given.key), heads("value", layer.value_projection, given.value)]
+    key, value = _with_pasts(builder, layer, inputs, fresh, shapes) if layer.kv_cache else map(builder.view, fresh)
+    rows = builder.reshape(_attend(builder, layer, query, key, value, given.mask), (*shapes[0][:2], layer.embed_dim))
+    return _outputs(builder, _projected(builder, "output", layer.output_projection, rows, (2,)), key, value, shapes)
 
 
-def _attend(builder: Builder, query: View, key: View, value: View, mask: View | None, scale: float, int8: bool) -> View:
-    """Return softmax(scale * query @ key.T + mask) @ value. All are (batch, heads, length, features)."""
-    batch = max(x.shape[0] for x in (query, key, value, mask) if x)
-    (_, heads, queries, _), (_, groups, keys, features) = query.shape, value.shape
+def _without_repeats(builder: Builder, layer: SDPA, key: Value, value: Value, past: Value | None) -> list[Value]:
+    """Return the key and the value with one head of each run of equal ones, if the caches have those runs too."""
+    distinct_key, distinct_value = distinct_heads(key), distinct_heads(value)
+    if distinct_key and distinct_value and distinct_key.shape[1] == distinct_value.shape[1]:
+        repeats = key.shape[1] // distinct_key.shape[1]
+        if past is None or 0 in past.shape or all(builder.repeats.get(blob) == repeats for blob in layer.cache_bottoms):
+            return [distinct_key, distinct_value]
+    return [_with_heads(builder, key), _with_heads(builder, value)]
+
+
+def _with_pasts(
+    builder: Builder, layer: Attention, inputs: Sequence[Value], fresh: Sequence[Value], shapes: Sequence[Shape]
+) -> list[View]:
+    """Return all the keys and all the values: those of the caches, and then the `fresh` ones, if there are any."""
+    caches = []
+    for side, (past, shape) in enumerate(zip(inputs[-2:], shapes[1:], strict=True)):
+        new = fresh[side] if fresh else None
+        layout = CacheLayout(builder.blob_format(), int(shape[1] // new.shape[1]) if new else 1)
+        kept, quads = shape[2] - (new.shape[2] if new else 0), shape[2] * layout.position_quads(shape)
+        if builder.is_given(layer.cache_bottoms[side]):
+            cache = layout.view(builder.cache(layer.cache_bottoms[side], layer.tops[1 + side], quads, layout), shape)
+        elif new is None:
+            cache = builder.view(_with_heads(builder, past))
+        else:  # a VkMat, or the result of another layer, is copied at every step
+            cache = layout.view(builder.allocate((4 * quads,), 0).storage, shape)
+            if 0 not in past.shape:
+                builder.write(views.sliced(cache, 2, 0, kept), 3, _with_heads(builder, past), keep_tail=False)
+        if new:
+            builder.write(views.sliced(cache, 2, kept, new.shape[2]), 3, new, keep_tail=False)
+        caches.append(cache)
+    return caches
+
+
+def _attend(builder: Builder, layer: Attention, query: Value, key: View, value: View, mask: Value | None) -> Value:
+    """Return softmax(scale * query @ key.T + mask) @ value, as (batch, queries, heads, features)."""
+    operands = Operands(builder.view(query), key, value, exact(builder, _with_heads(builder, mask)) if mask else None)
+    scale = layer.scale_for(query.shape[3])
+    fused = None if layer.int8 else fused_attention(builder, operands, scale)
+    return fused or _by_products(builder, operands, scale, layer.int8)
+
+
+def _by_products(builder: Builder, operands: Operands, scale: float, int8: bool) -> View:
+    """Attend with the scores in memory. Long sequences go a block of queries at a time."""
+    query, key, value, mask = operands
+    (batch, queries, heads, _), (_, groups, keys, _) = operands.result_shape, key.shape
     mask = mask and views.broadcast(mask, (*mask.shape[:2], queries, keys))
-    # Heads are stored side by side, as the projection that follows wants them.
-    result = views.permuted(builder.allocate((batch, queries, heads, features), 3), (0, 2, 1, 3))
+    side_by_side = builder.allocate(operands.result_shape, 3, builder.result_format())
+    result = views.permuted(side_by_side, (0, 2, 1, 3))
 
     def grouped(x: Value) -> View:
         """Give the query heads that share a key head an axis of their own."""
@@ -68,9 +110,10 @@ def _attend(builder: Builder, query: View, key: View, value: View, mask: View | 
     key_rows, key_unit = operand(grouped(key), (3, 4))
     key_columns = builder.permute(key_rows, (0, 1, 2, 4, 3))
     value_rows, value_unit = operand(grouped(value), (3, 4))
-    block = max(LEAST_QUERIES_AT_ONCE, SCORES_AT_ONCE // (batch * heads * keys))
-    for first in range(0, queries, block):
-        count = min(block, queries - first)
+    block = max(LEAST_QUERIES_AT_ONCE, SCORES_AT_ONCE // typical(batch * heads * keys))
+    blocks = int(views.ceil_div(queries, block))
+    for first in range(0, blocks * block, block):
+        count = block if first + block < blocks * block else queries - first
         query_rows, query_unit = operand(views.sliced(grouped(query), 3, first, count), (4,))
         scores = builder.apply("{0} * {1}", matmul(builder, query_rows, key_columns), scale)
         if int8:
@@ -83,14 +126,13 @@ def _attend(builder: Builder, query: View, key: View, value: View, mask: View | 
         if int8:
             attended = builder.apply("{0} * {1} * {2}", attended, share_unit, value_unit)
         builder.write(views.sliced(grouped(result), 3, first, count), 4, attended, keep_tail=False)
-    return result
+    return side_by_side
 
 
 def _projected(builder: Builder, name: str, projection: Projection, x: Value, scale_axes: Shape) -> Value:
     """Apply a projection. For int8 weights, `x` is quantized by its largest value along `scale_axes`."""
     if isinstance(projection, BlockDense):
-        x = block_input(builder, x, name, projection.weight)
-        return linear(builder, x, name, projection.weight.decoded(), projection.bias)
+        return linear(builder, x, name, projection.weight, projection.bias)
     if projection.scales is None:
         return linear(builder, x, name, projection.weight, projection.bias)
     whole, unit = quantized_dynamically(builder, x, scale_axes)
@@ -98,25 +140,12 @@ def _projected(builder: Builder, name: str, projection: Projection, x: Value, sc
     return dequantized(builder, name, sums, -1, projection.scales, projection.bias)
 
 
-def _with_heads(builder: Builder, value: Value) -> View:
-    """Return a blob as (batch, heads, length, features). An empty cache stays as it is."""
+def _with_heads(builder: Builder, value: Value) -> Value:
+    """Return a blob as (batch, heads, length, features)."""
     batch, *shape = value.shape
-    if not prod(shape):
-        return builder.view(value)
-    return builder.view(builder.reshape(builder.view(value), (batch, *(1,) * (3 - len(shape)), *shape)))
+    return builder.reshape(value, (batch, *(1,) * (3 - len(shape)), *shape))
 
 
-def _appended(builder: Builder, past: View | None, present: View) -> View:
-    if past is None or not prod(past.shape):
-        return present
-    _, heads, fresh, features = present.shape
-    length = past.shape[2]
-    both = builder.allocate((max(past.shape[0], present.shape[0]), heads, length + fresh, features), 3)
-    builder.write(views.sliced(both, 2, 0, length), 3, past, keep_tail=False)
-    builder.write(views.sliced(both, 2, length, fresh), 3, present, keep_tail=False)
-    return both
-
-
-def _with_caches(builder: Builder, result: Value, key: View, value: View, shapes: Sequence[Shape]) -> list[Value]:
-    caches = (views.broadcast(cache, shape) for cache, shape in zip((key, value), shapes[1:], strict=False))
+def _outputs(builder: Builder, result: Value, key: View, value: View, shapes: Sequence[Shape]) -> list[Value]:
+    caches = (repeated(builder, cache, shape) for cache, shape in zip((key, value), shapes[1:], strict=False))
     return [builder.reshape(result, shapes[0]), *caches]

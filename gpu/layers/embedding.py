@@ -1,9 +1,9 @@
 """Token and position embeddings."""
 
 from collections.abc import Sequence
+from math import prod
 
-import numpy as np
-
+from ...core.tensor.sizes import always
 from ...core.tensor.spec import Shape
 from ...cpu.layers.embedding import Embed, RotaryEmbed
 from ..plan import views
@@ -11,9 +11,7 @@ from ..plan.builder import Builder
 from ..plan.lowering import lowers
 from ..plan.packing import pad_to
 from ..plan.program import View
-from ..plan.values import Kernel, Operand, Value
-
-SINE_SIGNS = np.array([-1, 1], np.float32)
+from ..plan.values import Kernel, Operand, Rows, Value
 
 
 @lowers(Embed)
@@ -33,23 +31,25 @@ def embed(builder: Builder, layer: Embed, inputs: Sequence[Value], shapes: Seque
 
 @lowers(RotaryEmbed)
 def rotary_embed(builder: Builder, layer: RotaryEmbed, inputs: Sequence[Value], shapes: Sequence[Shape]) -> Value:
-    """x * cos + partner * (-sin or sin), on views that give the two features of a pair an axis of their own."""
-    heads, positions, features = (1, 1, *shapes[0][1:])[-3:]
-    half = features // 2
-    pair_axis, pairs = (4, (half, 2)) if layer.interleaved else (3, (2, half))
+    batch, (heads, positions, features) = shapes[0][0], (1, 1, *shapes[0][1:])[-3:]
+    shape, columns = (batch, heads, positions, features), inputs[1].shape[-1]
+    is_unaligned = not layer.interleaved and not always(features % 8 == 0)
 
-    def angles(value: Value) -> View:
-        table = builder.view(value)
+    def angles(value: Value) -> Rows:
+        last = len(value.shape) - 1
+        table = builder.packed(value, last) if is_unaligned else builder.view(value)
         *_, row, column = table.strides
-        within_pair = layer.second_column(features, table.shape[-1]) * column
-        strides = (column, 0) if layer.interleaved else (within_pair, column)
-        shape = (table.shape[0], 1, positions, *pairs)
-        return View(table.storage, shape, (table.strides[0], 0, row, *strides), table.offset)
+        rows = View(
+            table.storage, (table.shape[0], 1, positions, columns), (table.strides[0], 0, row, column), table.offset
+        )
+        return builder.rows(rows, 3, (*shape[:3], columns))
 
-    x = builder.view(builder.reshape(builder.view(inputs[0]), (inputs[0].shape[0], heads, positions, *pairs)))
-    x = views.broadcast(x, (shapes[0][0], *x.shape[1:]))
-    partner = views.sliced(x, pair_axis, 1, 2, step=-1)
-    signs = builder.known("signs", SINE_SIGNS.reshape(views.replaced((1,) * 5, pair_axis, 2)))
-    y = builder.apply("{0} * {1}", x, angles(inputs[1]))
-    y = builder.apply("{0} + {1} * {2} * {3}", y, partner, angles(inputs[2]), signs)
-    return builder.reshape(y, shapes[0])
+    x = builder.packed(builder.reshape(inputs[0], (inputs[0].shape[0], *shape[1:])), 3)
+    kernel = Kernel(
+        "rotary",
+        {"x": builder.rows(x, 3, shape), "cosines": angles(inputs[1]), "sines": angles(inputs[2])},
+        {"pairs": features // 2, "second_column": layer.second_column(features, columns)},
+        defines={"INTERLEAVED": 1} if layer.interleaved else {"UNALIGNED": 1} if is_unaligned else {},
+        flops=3 * prod(shape),
+    )
+    return builder.reshape(builder.pending(kernel, shape, 3), shapes[0])

@@ -46,8 +46,10 @@ class Builder:
         self.dispatches: list[Dispatch] = []
         self.slots: Mapping[int, Slot] = {}  # of the blobs that belong inside a Concat's result
         self.choices: list[Choice] = []
+        self.multipliers: set[str] = set()  # those in use, which the device must check before the plan runs
         self.wide_layers = set(target.widened)
-        self.wide_results: set[int] = set()  # layers whose result is fp32, whatever their weights and scratch are
+        self.fp32_results: Collection[int] = ()  # layers whose result is fp32, whatever their weights and scratch are
+        self.wide_results: set[int] = set()  # those of them that are lowered, so that what is stored now is no scratch
         self.layer = 0
         self.input_types: Sequence[np.dtype] = ()
         self.option: Option = target.option
@@ -91,6 +93,10 @@ class Builder:
         formats = set(map(self._format_of, layers))
         return formats.pop() if len(formats) == 1 else Format.FP32
 
+    def result_format(self) -> Format:
+        """Return the format for a lowering that has to store its layer's result itself."""
+        return Format.FP32 if self.layer in self.fp32_results else self.blob_format()
+
     def int8_format(self) -> Format:
         if self.option.use_int8_storage and self.capabilities.int8_storage:
             return Format.INT8
@@ -105,6 +111,8 @@ class Builder:
         format = format or self.blob_format()
         gap = self._row_gap(shape, axis, format) if spaced else 0
         storage = self._storage(views.packed_quads(shape, axis, gap), format)
+        if format is Format.FP32 and self.layer in self.fp32_results:
+            self._wide_storages.add(storage)
         if image and self.option.use_image_storage:
             storage.image_width = self._image_width(storage.capacity)
         return views.packed(storage, shape, axis, gap)
@@ -262,7 +270,7 @@ class Builder:
             for axis, size in enumerate(shape):
                 if always_equal((size, prod(shape[:axis])), (length, before)):
                     return value.seen_as(shape, axis)
-        view = self.view(value)
+        view = self._stored_to_be_moved(value)
         if same := views.reshaped(view, shape):
             return same
         return views.dense(self.view(self.flattened(view), self._copy_format(view)).storage, shape)
@@ -286,7 +294,12 @@ class Builder:
             if outer == sorted(outer):
                 shape = tuple(value.shape[axis] for axis in order)
                 return value.seen_as(shape, list(order).index(value.axis))
-        return views.permuted(self.view(value), order)
+        return views.permuted(self._stored_to_be_moved(value), order)
+
+    def _stored_to_be_moved(self, value: Value) -> View:
+        """What a layer has computed and only rearranges is as good as its result."""
+        is_own = isinstance(value, Pending) and self.layer in value.layers
+        return self.view(value, Format.FP32 if is_own and self.layer in self.fp32_results else None)
 
     def _option_of(self, layer: int) -> Option:
         return narrowed(self.target.option, self.graph.layers[layer].featmask)

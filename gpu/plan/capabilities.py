@@ -20,6 +20,7 @@ class DriverId(IntEnum):
     """The VkDriverIds that matter here."""
 
     INTEL_WINDOWS = 5
+    GOOGLE_SWIFTSHADER = 10
     MESA_LLVMPIPE = 13
     MOLTENVK = 14
     MESA_V3DV = 19

@@ -72,6 +72,7 @@ class _Planner:
         self.inferred: dict[int, list[Spec] | None] = {}
         ahead = self._infer_ahead()
         self.precision = choose_precision(graph, layers, ahead, wanted, target)
+        self.builder.fp32_results = self.precision.fp32_results
         self.builder.slots = find_slots(
             graph, layers, ahead, known, self.precision.fp32_operands.keys() | target.widened
         )
@@ -126,7 +127,8 @@ class _Planner:
             batch, *shape = exported_all(self.specs[blob].batched)
             specs[blob] = Spec(tuple(shape), batch, self.specs[blob].dtype)
         reasons = {index: self.precision.fp32_results[index] for index in done if index in self.precision.fp32_results}
-        return Plan(Program(inputs, outputs, dispatches, caches), specs, done, refused, self.builder.choices, reasons)
+        program = Program(inputs, outputs, dispatches, caches)
+        return Plan(program, specs, done, refused, self.builder.choices, reasons, frozenset(self.builder.multipliers))
 
     def _stays_in_cache(self, blob: int) -> bool:
         return blob not in self.dense and any(cache.present == blob for cache in self.builder.caches)

@@ -58,6 +58,5 @@ class Plan:
     layers: tuple[int, ...]  # done by the program
     refused: dict[int, str]  # layers that need numpy, and why; those in neither wait for one of these
     choices: list[Choice]
-    fp32_reasons: Mapping[int, str] = field(
-        default_factory=dict
-    )  # layers whose result the precision pass keeps in fp32
+    fp32_reasons: Mapping[int, str]  # layers whose result the precision pass keeps in fp32, and why
+    multipliers: frozenset[str]  # those that its kernels use

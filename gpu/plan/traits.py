@@ -22,7 +22,7 @@ class Traits(NamedTuple):
     fast_shared_memory: bool = True  # on the chip, so that staging tiles and summing in teams pay
     # Loads, stores and the ends of loops cost more than arithmetic: a CPU runs the subgroup lane by lane for them.
     emulated_lanes: bool = False
-    gemm_registers: int = 96  # a thread may fill this many before too few waves fit to hide latency
+    thread_registers: int = 96  # a thread may fill this many before too few waves fit to hide latency
     gemm_threads_a_core: int = 512  # shared memory must leave room for this many, for the same reason
     strip_taps: int = 9  # the largest depthwise kernel whose window fits a thread's registers
     cache_period: int = 0  # rows a multiple of this many bytes apart crowd into the same cache sets; 0 if unknown
@@ -47,11 +47,14 @@ class Traits(NamedTuple):
     recompiles_for_round_sizes: bool = False  # of texel views, buffers and images, so those are padded
     compiles_matrices_slowly: bool = False  # half a minute for a large tile of cooperative matrices
 
+    # SwiftShader's.
+    compiles_long_kernels_slowly: bool = False  # the staged attention takes it over ten minutes and 17 GB
+
 
 DEVICE_CLASSES: dict[DeviceClass, Traits] = {
     "integrated": Traits(),
     "discrete": Traits(
-        gemm_registers=160,
+        thread_registers=160,
         gemm_threads_a_core=384,
         multiply_adds_a_byte=6.0,
         busy_threads=32768,
@@ -81,6 +84,7 @@ ARM, BROADCOM, IMAGINATION = 0x13B5, 0x14E4, 0x1010
 # Mali keeps shared memory in its ordinary cache, and ncnn avoids shared memory on every phone's GPU.
 PHONE_VENDORS = frozenset({ARM, BROADCOM, IMAGINATION, VendorId.QUALCOMM})
 GEMM_THREADS_A_COMPUTE_UNIT = 256  # two or more waves for each of its SIMDs
+LEAST_DISCRETE_UNITS = 16
 GCN_SUBGROUP_SIZES = (64,)  # RDNA also runs 32
 
 
@@ -89,17 +93,21 @@ def traits_of(device: Capabilities) -> Traits:
     """Return the row of the device's class, corrected by what is known of its maker and its driver."""
     traits = DEVICE_CLASSES[device.device_class]
     if device.compute_units and device.device_class != "software":
-        traits = traits._replace(busy_gemm_threads=device.compute_units * GEMM_THREADS_A_COMPUTE_UNIT)
+        # Too many threads cost a small GPU a little, and too few cost a large one much.
+        units = max(device.compute_units, LEAST_DISCRETE_UNITS * (device.device_class == "discrete"))
+        traits = traits._replace(busy_gemm_threads=units * GEMM_THREADS_A_COMPUTE_UNIT)
     if device.vendor_id in PHONE_VENDORS:
         traits = traits._replace(fast_shared_memory=False)
     if device.vendor_id == VendorId.AMD:
         # GCN has 256 registers a lane for all the waves of a SIMD, and RDNA at least four times as many.
         is_gcn = device.subgroup_sizes in ((), GCN_SUBGROUP_SIZES)
-        traits = traits._replace(gemm_registers=84 if is_gcn else 160, gemm_threads_a_core=768 if is_gcn else 384)
+        traits = traits._replace(thread_registers=84 if is_gcn else 160, gemm_threads_a_core=768 if is_gcn else 384)
     if device.driver_id in (DriverId.MESA_LLVMPIPE, 0):  # a driver that does not say might be lavapipe
         traits = traits._replace(max_loops=MAX_LOOPS)
     if device.driver_id == DriverId.MESA_LLVMPIPE:
         traits = traits._replace(
             compiles_at_first_dispatch=True, recompiles_for_round_sizes=True, compiles_matrices_slowly=True
         )
+    if device.driver_id == DriverId.GOOGLE_SWIFTSHADER:
+        traits = traits._replace(compiles_long_kernels_slowly=True)
     return traits
