@@ -11,6 +11,7 @@ from ...cpu.layers.slicing import Concat, CopyTo, Crop, Region, Slice, extent
 from ..kernels.channels import CHANNELS, channel_range, joined, readers
 from ..plan import views
 from ..plan.builder import Builder
+from ..plan.homes import fill, slot_view
 from ..plan.lowering import lowers
 from ..plan.program import View
 from ..plan.values import Known, Value
@@ -62,7 +63,13 @@ def concat(builder: Builder, layer: Concat, inputs: Sequence[Value], shapes: Seq
         if any(shuffle.groups(shape[CHANNELS]) == 2 for shuffle in shuffles):
             return joined(builder, *(builder.rows(x, CHANNELS).view for x in inputs))
     quad_axis = _quad_axis(builder, inputs)
-    out, start = builder.allocate(shape, quad_axis, spaced=True), 0
+    slot, start = builder.slots.get(layer.tops[0]), 0
+    if slot and quad_axis == CHANNELS and (place := slot_view(builder, slot, shape, builder.blob_format())):
+        for x in inputs:
+            fill(builder, slot, place, start, x)
+            start += x.shape[CHANNELS]
+        return place
+    out = builder.allocate(shape, quad_axis, spaced=True)
     for x in inputs:
         builder.write(
             views.sliced(out, axis, start, x.shape[axis]), quad_axis, _in_batch(builder, x, shape), keep_tail=False

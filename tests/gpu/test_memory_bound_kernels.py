@@ -74,3 +74,16 @@ def test_a_large_mean_and_a_first_value_far_from_it_cost_the_variance_no_digits(
 @pytest.mark.parametrize("width", [70, 768, 9001])
 def test_a_team_of_any_size_takes_a_row(examiner, variant, width):
     assert_agrees(examiner, Model.of(Case("LayerNorm", [(3, width)], {"affine_size": width})), ("reduce", variant))
+
+
+@settings(max_examples=12)
+@given(st.permutations([2, 9, 37, 12]), st.integers(0, 23))
+def test_any_change_of_layout(examiner, shape, order):
+    model = Model()
+    permuted = model.add_layer("Permute", [model.add_input(tuple(shape), batch=2)], {"order_type": order})
+    model.outputs = model.add_layer("DeepCopy", permuted)
+    assert examiner.compare(model, ON_A_GPU) == (0, "")
+
+
+def test_a_picture_comes_in_by_whole_quads():
+    assert kernels(Model.of(Case("DeepCopy", [(3, 16, 17)]))) == ["transpose"]
