@@ -1,4 +1,8 @@
 // result[i] = table[ids[i]]. An id is a number, or the bits of an int in a blob that was marked as float.
+//
+// read     ids: a row for each id
+// read     table: (entries, quads)
+// size     entries: an id outside them takes the nearest
 
 void main() {
     FOR_EACH_QUAD(row, quad) {

@@ -3,6 +3,7 @@
 // gemm_operands.glsl has the formula and the operands, and multiplier.glsl the tile.
 //
 // constant SHORT_STEP: the last step of a sum may be short
+// constant ONE_TAP_A_STEP: no step spans two taps, so the group finds its tap once, in scalar registers
 // constant PREFETCH: load the next step into registers while this one is multiplied
 // define   A_RUN: the quads of A in one load
 // define   A_AS_STORED?, B_AS_STORED?: the operand is stored as the multiplier's Quad
@@ -14,6 +15,7 @@
 // Neighbouring threads load neighbouring quads of k. A thread keeps its place in the step, and takes several lines.
 const int A_THREADS_ALONG_K = STEP_QUADS / A_RUN, A_ROWS_A_PASS = GROUP / A_THREADS_ALONG_K;
 const int A_PASSES = (TILE_ROWS + A_ROWS_A_PASS - 1) / A_ROWS_A_PASS;
+const int A_RUN_BITS = A_RUN / 2;  // a run has 1, 2 or 4 quads
 const int B_QUADS_A_PASS = GROUP / STEP_QUADS;
 const int B_PASSES = (TILE_QUADS + B_QUADS_A_PASS - 1) / B_QUADS_A_PASS;
 
@@ -51,25 +53,27 @@ int quad_of_run(FetchedA run, int index) { return int(run[index]); }
 f16vec4 a_peak = f16vec4(0);
 #endif
 
-RowOfA rows[A_PASSES];
+RowOfA rows[A_PASSES];  // whose starts count runs
 FetchedA fetched_a[A_PASSES];
 bool a_is_inside[A_PASSES];
 int a_lanes;  // from the fetched quad to the end of its tap
+Quad pad_quad;
 
 void fetch_a(int step_start) {
-    int index = step_start + a_place();
-    int k_quad = peel_k_quad(index);
+    int index = step_start + (ONE_TAP_A_STEP != 0 ? 0 : a_place());
+    int k_quad = peel_k_quad(index) + (ONE_TAP_A_STEP != 0 ? a_place() : 0);
     Tap tap = find_tap(index);
     a_lanes = p.depth - 4 * k_quad;
+    int offset = (tap.offset + k_quad) >> A_RUN_BITS;
     [[unroll]] for (int pass = 0; pass < A_PASSES; pass++) {
         a_is_inside[pass] = is_inside(rows[pass], tap);
-        fetched_a[pass] = fetch_run(rows[pass].start + tap.offset + k_quad);
+        fetched_a[pass] = fetch_run(rows[pass].start + offset);
     }
 }
 
 void stage_a(int step_start) {
     bool in_sum = !ZEROS_AFTER_END || step_start + a_place() < end_of_sum;
-    Quad outside = in_sum ? to_quad(vec4(PAD_VALUE)) : Quad(0);
+    Quad outside = in_sum ? pad_quad : Quad(0);
     [[unroll]] for (int pass = 0; pass < A_PASSES; pass++) {
         [[unroll]] for (int i = 0; i < A_RUN; i++) {
 #ifdef A_AS_STORED
@@ -106,9 +110,7 @@ int columns[B_PASSES];
 Block fetched_b[B_PASSES];
 
 void fetch_b(int step_start) {
-    [[unroll]] for (int pass = 0; pass < B_PASSES; pass++) {
-        if (has_b_line(pass)) fetched_b[pass] = load_block(columns[pass], step_start + b_place());
-    }
+    [[unroll]] for (int pass = 0; pass < B_PASSES; pass++) fetched_b[pass] = load_block(columns[pass], step_start + b_place());
 }
 
 // Past the end of the sum lie other weights. Those that matrices multiply are finite, so A's zeros cancel them.
@@ -154,9 +156,7 @@ void fetch_b(int step_start) {
         row = index * p.depth + k;
         b_rows = p.depth - k;
     }
-    [[unroll]] for (int pass = 0; pass < B_PASSES; pass++) {
-        if (has_b_line(pass)) fetched_b[pass] = fetch_rows(columns[pass], row);
-    }
+    [[unroll]] for (int pass = 0; pass < B_PASSES; pass++) fetched_b[pass] = fetch_rows(columns[pass], row);
 }
 
 void stage_b(int step_start) {
@@ -177,6 +177,14 @@ void fetch(int step_start) {
     fetch_b(step_start);
 }
 
+// No step and no part is empty. But without a test before a loop, Mesa's NVIDIA compiler lays out what follows the loop
+// in the middle of it.
+#ifdef MATRIX
+const bool HAS_INNER_LOOP = false;
+#else
+const bool HAS_INNER_LOOP = true;
+#endif
+
 void add_steps(int step_start) {
     if (PREFETCH != 0) fetch(step_start);
     do {
@@ -184,10 +192,10 @@ void add_steps(int step_start) {
         stage_a(step_start);
         stage_b(step_start);
         barrier();
-        int k_quads = SHORT_STEP == 0 ? STEP_QUADS : min(STEP_QUADS, end_of_sum - step_start);
+        int k_quads_left = end_of_sum - step_start;
         step_start += STEP_QUADS;
         if (PREFETCH != 0 && step_start < end_of_sum) fetch(step_start);
-        multiply_tiles(k_quads);
+        if (!HAS_INNER_LOOP || k_quads_left > 0) multiply_tiles(SHORT_STEP == 0 ? STEP_QUADS : min(STEP_QUADS, k_quads_left));
         barrier();
     } while (step_start < end_of_sum);
 }
@@ -208,11 +216,17 @@ void main() {
     int start_of_sum = split * p.split_quads;
     end_of_sum = min(start_of_sum + p.split_quads, p.taps * p.tap_quads);
 
-    [[unroll]] for (int pass = 0; pass < A_PASSES; pass++) rows[pass] = find_row(matrix, first_row + a_line(pass));
-    [[unroll]] for (int pass = 0; pass < B_PASSES; pass++) columns[pass] = find_column(matrix, first_quad + b_line(pass));
+    pad_quad = to_quad(vec4(PAD_VALUE));
+    [[unroll]] for (int pass = 0; pass < A_PASSES; pass++) {
+        rows[pass] = find_row(matrix, first_row + a_line(pass));
+        rows[pass].start >>= A_RUN_BITS;
+    }
+    // A thread without a line of B fetches the last one again. A load under a condition would be waited for at once.
+    [[unroll]] for (int pass = 0; pass < B_PASSES; pass++) {
+        columns[pass] = find_column(matrix, first_quad + min(b_line(pass), TILE_QUADS - 1));
+    }
 
     clear_sums();
-    // No part is empty. Without this test, Mesa's NVIDIA compiler lays the epilogue out in the middle of the loop.
     if (start_of_sum < end_of_sum) add_steps(start_of_sum);
 #ifdef GUARDS_PRODUCTS
     flag_beyond(vec4(a_peak), p.largest_a);

@@ -2,6 +2,7 @@
 //
 // read     a, b: rows of channels
 // size     pairs: the pairs of quads in a row of the result
+// size     items?: the pairs of one thread, if it takes several
 
 void main() {
     FOR_EACH(row, pair, pairs) {

@@ -8,6 +8,7 @@ from ..plan.accessors import HALF_FORMATS
 from ..plan.builder import Builder
 from ..plan.values import Kernel
 from ..plan.views import quads_of
+from .gemm_multipliers import PACKED
 from .gemm_operands import Core, Problem, Product
 
 LEAST_SPLIT_DEPTH = 256  # numbers of k in each part of a split sum
@@ -83,7 +84,12 @@ def registers_core(builder: Builder, product: Product, problem: Problem, tiling:
     defines: dict[str, str | int] = {"TILE_ROWS": tiling.rows, "TILE_QUADS": tiling.quads}
     extensions = []
     halves = all(format in HALF_FORMATS for format in (product.a_format, b.format, builder.blob_format()))
-    if halves and option.use_fp16_arithmetic and capabilities.fp16_arithmetic and b.peak and not b.whole_numbers:
+    packs = (
+        option.use_fp16_arithmetic
+        and capabilities.fp16_arithmetic
+        and PACKED.name not in builder.target.wrong_multipliers
+    )
+    if halves and packs and b.peak and not b.whole_numbers:
         defines["HALF_ARITHMETIC"] = 1
         extensions.append("GL_EXT_shader_explicit_arithmetic_types_float16")
     elif b.whole_numbers and not product.bias and _uses_int8_arithmetic(builder):

@@ -31,6 +31,7 @@ def multipliers_for(builder: Builder, product: Product) -> list[Multiplier]:
 def staged_core(builder: Builder, product: Product, problem: Problem, multiplier: Multiplier) -> Core:
     tiles = best_tiles(multiplier, builder.capabilities, problem)
     tile = tiles[builder.choose("tile", (multiplier.name, *problem), list(tiles))]
+    builder.multipliers.add(multiplier.name)
     b, run = product.b, _quads_in_a_load(product)
     if tile.step_quads % run:
         run = 1
@@ -41,9 +42,13 @@ def staged_core(builder: Builder, product: Product, problem: Problem, multiplier
         defines["b_BITS"] = 1
     if not b.quantization and multiplier.takes_as_stored(b.format):
         defines["B_AS_STORED"] = 1
+    lanes = 3 if multiplier.define in ("SCALAR", "PACKED") and always(b.depth < 4) else 4
+    if lanes == 3:
+        defines["THREE_LANES"] = 1
     k_quads = b.taps * quads_of(b.depth)
     constants = {
         "SHORT_STEP": int(not always(k_quads % tile.step_quads == 0)),
+        "ONE_TAP_A_STEP": int(always(quads_of(b.depth) % tile.step_quads == 0)),
         "PREFETCH": int(prefetches(tile, builder.traits) and problem.k_quads > tile.step_quads),
     }
     kernel = Kernel("gemm_staged", constants=constants, defines=defines, group=tile.group, extensions=tile.extensions)
@@ -58,7 +63,7 @@ def staged_core(builder: Builder, product: Product, problem: Problem, multiplier
         wanted_splits=split_count(problem, problem.tiles(tile.rows, tile.quads) * tile.group, builder.traits),
         split_unit=tile.step_quads,
         loops_a_k_quad=2,
-        k_issued=4 * at_once * ceil_div(problem.k_quads, at_once),
+        k_issued=lanes * at_once * ceil_div(problem.k_quads, at_once),
         half_terms=4 * tile.step_quads if multiplier.define == "PACKED" else 0,
     )
 

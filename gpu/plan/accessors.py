@@ -169,16 +169,16 @@ def _bits(port: Port, binding: int) -> list[str]:
 
 
 def _words(port: Port, binding: int) -> list[str]:
-    """NAME_words(quad) is the 16 bytes from that quad on. The storage must be made of such runs."""
+    """NAME_words(run) is the storage's n-th run of 16 bytes. The storage must be made of such runs."""
     name, quads = port.name, WORDS_BYTES // port.format.quad_bytes
     if port.access is Access.BUFFER:
         shift = f" >> {quads.bit_length() - 1}"
         declarations, places = _arrays(port, binding, "runs", "uvec4", shift)
-        body = f"int i = {_clamped(port, 'quad')}{shift}; {_returned(places)}"
+        body = f"int i = int(min(uint(run), uint(p.{name}_last{shift}))); {_returned(places)}"
     else:
-        parts = ", ".join(f"{name}_bits(quad + {index})" for index in range(quads))
+        parts = ", ".join(f"{name}_bits({quads} * run + {index})" for index in range(quads))
         declarations, body = [], f"return {'floatBitsToUint' if port.format is Format.FP32 else 'uvec4'}({parts});"
-    return [*declarations, f"uvec4 {name}_words(int quad) {{ {body} }}"]
+    return [*declarations, f"uvec4 {name}_words(int run) {{ {body} }}"]
 
 
 def _row_accessors(port: Port) -> list[str]:

@@ -86,7 +86,6 @@ def bind(
         expressions if result else None,
         merges,
         guarded,
-        kernel.half_arithmetic,
     )
     try:
         packed = struct.pack("<" + codes, *values)

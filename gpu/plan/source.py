@@ -30,7 +30,6 @@ class Interface(NamedTuple):
     steps: tuple[str, ...] | None  # None: the kernel has no `emit`
     merges: bool  # the result shares its first and last quads with other data
     guarded: bool
-    half_arithmetic: bool
 
 
 @lru_cache(maxsize=4096)
@@ -79,7 +78,6 @@ def _emit(interface: Interface, steps: tuple[str, ...]) -> list[str]:
     return [
         "void emit(int row, int quad, vec4 v) {",
         "    if (row >= p.rows || quad >= p.quads) return;",
-        *(["    flag_infinite_sum(v);"] if interface.guarded and interface.half_arithmetic else []),
         *(f"    v = {step};" for step in steps),
         *(["    record_sample(row, quad, v, p.rows, p.first_lane, p.row_length);"] if interface.guarded else []),
         "    int i = (result_row(row) >> 2) + quad;",

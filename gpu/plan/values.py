@@ -52,7 +52,6 @@ class Kernel:
     flops: int = 0
     variant: str = ""
     extensions: tuple[str, ...] = ()
-    half_arithmetic: bool = False  # sums may overflow before they are stored
     body: str = ""  # GLSL to use in place of the file
 
 

@@ -127,7 +127,15 @@ vec4 load_a(RowOfA row, Tap tap, int k_quad) {
 }
 #endif
 
-int find_column(int matrix, int quad) { return (b_row(matrix) >> 2) + (quad >> 3) * p.panel_step + (quad & 7) * p.quad_step; }
+// In quads, or for a strip in runs of 16 bytes.
+int find_column(int matrix, int quad) {
+    int start = (b_row(matrix) >> 2) + (quad >> 3) * p.panel_step + (quad & 7) * p.quad_step;
+#ifdef STRIPS
+    return int(uint(start) / (16 / STRIPS));
+#else
+    return start;
+#endif
+}
 
 #ifdef WEIGHT_BITS
 
@@ -164,7 +172,7 @@ struct Block {
 
 Block load_block(int column, int k_quad) {
     Block block;
-    [[unroll]] for (int i = 0; i < STRIPS / 4; i++) block.words[i] = b_words(column + 4 * k_quad + i * 16 / STRIPS);
+    [[unroll]] for (int i = 0; i < STRIPS / 4; i++) block.words[i] = b_words(column + STRIPS / 4 * k_quad + i);
     return block;
 }
 

@@ -18,6 +18,7 @@
 // define   WORKERS_ACROSS: threads, or for MATRIX subgroups, side by side in the tile
 // define   PIECES_DOWN, PIECES_ACROSS: one worker's share, in rows and quads, or for MATRIX in matrices
 // define   MATRIX_M?, MATRIX_N?, MATRIX_K?: the shape of a cooperative matrix product
+// define   THREE_LANES?: the last lane of every quad of k is zero, as for a picture, so a thread skips it
 // define   SUBGROUP_SIZE?: the size that the pipeline pins
 
 #if defined(HALF_QUADS)
@@ -27,8 +28,8 @@
 Quad to_quad(vec4 v) { return pack_halves(v); }
 
 Quad first_lanes(Quad quad, int count) {
-    uvec4 kept = mix(uvec4(0), uvec4(0xFFFFu, 0xFFFF0000u, 0xFFFFu, 0xFFFF0000u), lanes_below(0, count));
-    return quad & (kept.xz | kept.yw);
+    uvec2 kept_bits = uvec2(clamp(ivec2(count, count - 2), 0, 2) * 8);
+    return quad & ~(uvec2(0xFFFFFFFFu) << kept_bits << kept_bits);  // a shift by 32 would be undefined
 }
 
 void transpose_block(inout Quad block[4]) {

@@ -18,32 +18,17 @@ const int MATRIX_QUADS = MATRIX_M * MATRIX_N / 4, QUADS_A_LANE = MATRIX_QUADS / 
 const int SUMS_A_THREAD = PIECES_DOWN * PIECES_ACROSS * QUADS_A_LANE;
 
 // Both tiles run along k, which is how matrix units want their operands. 16 bytes after each line spread the banks.
-// A load starts at an element, and wide elements tell the compiler that it may use its widest loads.
-#if MATRIX_K / 4 < QUADS_IN_16_BYTES
-#define Element uvec2
-const int ELEMENT_WORDS = 2;
-#else
-#define Element uvec4
-const int ELEMENT_WORDS = 4;
-#endif
-const int QUAD_WORDS = 4 / QUADS_IN_16_BYTES, PITCH = (STEP_QUADS * QUAD_WORDS + 4) / ELEMENT_WORDS;
+const int PITCH = STEP_QUADS + QUADS_IN_16_BYTES;
 shared SumQuad finished[GROUP / SUBGROUP_SIZE * MATRIX_QUADS];  // one matrix for each subgroup
-shared Element tile_a[TILE_ROWS * PITCH];
-shared Element tile_b[4 * TILE_QUADS * PITCH];
+shared Quad tile_a[TILE_ROWS * PITCH];
+shared Quad tile_b[4 * TILE_QUADS * PITCH];
 
 MatrixSum sums[PIECES_DOWN * PIECES_ACROSS];
 
-#define WORD(tile, line, word) tile[(line) * PITCH + uint(word) / ELEMENT_WORDS][uint(word) % ELEMENT_WORDS]
-#ifdef HALF_QUADS
-#define PUT(tile, line, k_quad, quad) WORD(tile, line, 2 * k_quad) = quad.x; WORD(tile, line, 2 * k_quad + 1) = quad.y;
-#else
-#define PUT(tile, line, k_quad, quad) WORD(tile, line, k_quad) = uint(quad);
-#endif
-
-void put_a(int row, int k_quad, Quad quad) { PUT(tile_a, row, k_quad, quad) }
+void put_a(int row, int k_quad, Quad quad) { tile_a[row * PITCH + k_quad] = quad; }
 
 void put_b_columns(int k_quad, int quad, Quad columns[4]) {
-    [[unroll]] for (int c = 0; c < 4; c++) { PUT(tile_b, 4 * quad + c, k_quad, columns[c]) }
+    [[unroll]] for (int c = 0; c < 4; c++) tile_b[(4 * quad + c) * PITCH + k_quad] = columns[c];
 }
 
 int own_row(int r) { return (int(gl_SubgroupID / WORKERS_ACROSS) * PIECES_DOWN + r) * MATRIX_M; }
@@ -56,14 +41,13 @@ void clear_sums() {
 
 void multiply_tiles(int k_quads) {
     [[unroll]] for (int k_quad = 0; k_quad < STEP_QUADS; k_quad += MATRIX_K / 4) {
-        int start = k_quad * QUAD_WORDS / ELEMENT_WORDS;
         MatrixB b[PIECES_ACROSS];
         [[unroll]] for (int c = 0; c < PIECES_ACROSS; c++) {
-            coopMatLoad(b[c], tile_b, own_column(c) * PITCH + start, PITCH, gl_CooperativeMatrixLayoutColumnMajor);
+            coopMatLoad(b[c], tile_b, own_column(c) * PITCH + k_quad, PITCH, gl_CooperativeMatrixLayoutColumnMajor);
         }
         [[unroll]] for (int r = 0; r < PIECES_DOWN; r++) {
             MatrixA a;
-            coopMatLoad(a, tile_a, own_row(r) * PITCH + start, PITCH, gl_CooperativeMatrixLayoutRowMajor);
+            coopMatLoad(a, tile_a, own_row(r) * PITCH + k_quad, PITCH, gl_CooperativeMatrixLayoutRowMajor);
             [[unroll]] for (int c = 0; c < PIECES_ACROSS; c++) {
                 sums[r * PIECES_ACROSS + c] = coopMatMulAdd(a, b[c], sums[r * PIECES_ACROSS + c]);
             }

@@ -5,6 +5,11 @@
 
 const int SUMS_A_THREAD = PIECES_DOWN * PIECES_ACROSS;
 const int WORKERS_DOWN = GROUP / WORKERS_ACROSS;
+#ifdef THREE_LANES
+const int K_LANES = 3;
+#else
+const int K_LANES = 4;
+#endif
 
 // The gap after each k quad puts the threads that stage neighbouring k quads on different banks.
 const int GAP = STEP_QUADS < 8 ? 8 / STEP_QUADS : 1;
@@ -38,7 +43,7 @@ void multiply_tiles(int k_quads) {
     FOR_EACH_K_QUAD(k_quad, k_quads) {
         FOR_EACH_SUM(r, q) {
             vec4 a = tile_a[k_quad * A_PITCH + own_row(r)];
-            [[unroll]] for (int i = 0; i < 4; i++) {
+            [[unroll]] for (int i = 0; i < K_LANES; i++) {
                 sums[r][q] += a[i] * tile_b[(i * STEP_QUADS + k_quad) * B_PITCH + own_quad(q)];
             }
         }
@@ -67,7 +72,7 @@ void multiply_tiles(int k_quads) {
             [[unroll]] for (int i = 0; i < 2; i++) {
                 uvec4 b = tile_b[(i * STEP_QUADS + k_quad) * B_PITCH + own_quad(q)];
                 partial[r][q] += a[2 * i] * halves(b.xy);
-                partial[r][q] += a[2 * i + 1] * halves(b.zw);
+                if (2 * i + 1 < K_LANES) partial[r][q] += a[2 * i + 1] * halves(b.zw);
             }
         }
     }

@@ -58,8 +58,3 @@ void record_sample(int row, int quad, vec4 v, int rows, int first_lane, int row_
         imageStore(guard_record, int(slot) + (second ? GUARD_SIDE : 0), floatBitsToUint(v));
     }
 }
-
-// After fp16 arithmetic, an infinity is an overflow that has already happened.
-void flag_infinite_sum(vec4 v) {
-    if (largest(magnitude_bits(v)) >= INFINITY_BITS) raise_flag(OVERFLOW_FLAG);
-}

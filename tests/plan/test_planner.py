@@ -38,8 +38,14 @@ def planned(model, capabilities=ROOMY, net=None, **options):
 
 
 def kernels(result):
-    """Return the shaders that run, without the copy that lays the input out channels-last."""
-    return [dispatch.shader.name for dispatch in result.program.dispatches][1:]
+    """Return the kinds of shader that run, without the copies that lay the input and the output out."""
+    names = [dispatch.shader.name.partition("_")[0] for dispatch in result.program.dispatches][1:]
+    return names[:-1] if names[-1] == "transpose" else names
+
+
+def product_of(result):
+    (product,) = (each for each in result.program.dispatches if each.shader.name.startswith("gemm"))
+    return product
 
 
 def residual_block(model):
@@ -114,7 +120,7 @@ def test_planning_stops_at_a_layer_that_needs_numpy():
     ],
 )
 def test_the_device_class_and_the_options_pick_the_core(capabilities, options, variant):
-    assert planned(one_convolution(), capabilities, **options).program.dispatches[-1].variant.startswith(variant)
+    assert product_of(planned(one_convolution(), capabilities, **options)).variant.startswith(variant)
 
 
 @pytest.mark.parametrize(
@@ -136,8 +142,8 @@ def test_each_winograd_switch_allows_its_own_tile(tile):
     assert kernels(planned(model, SOFTWARE, **switches, use_winograd_convolution=False)) == ["gemm"]
 
 
-def test_one_shader_serves_every_size_and_weights_are_shared():
-    small, large = (planned(one_convolution((8, side, side + 1), 8, 3)).program.dispatches[-1] for side in (9, 30))
+def test_one_shader_serves_the_sizes_of_one_tile_and_weights_are_shared():
+    small, large = (product_of(planned(one_convolution((4, side, side + 1), 8, 3))) for side in (200, 300))
     assert small.shader == large.shader
     keys = [[b.storage.constant.key for b in each.bindings if b.storage.constant] for each in (small, large)]
     assert keys[0] == keys[1] != []
@@ -161,7 +167,7 @@ def test_a_blob_past_the_binding_range_is_bound_in_pages():
 def test_a_blob_past_the_image_limits_is_a_buffer():
     def accesses(size):
         result = planned(one_convolution(), replace(ROOMY, max_image_size=size), use_image_storage=True)
-        return set(result.program.dispatches[-1].shader.accesses)
+        return set(product_of(result).shader.accesses)
 
     assert Access.IMAGE in accesses(128)
     assert Access.IMAGE not in accesses(64)
@@ -172,7 +178,7 @@ def test_weights_outside_fp16s_range_stay_in_fp32(factor, format):
     model = one_convolution()
     net = model.load(use_vulkan_compute=True, use_fp16_storage=True)
     net.layers()[1].weight = net.layers()[1].weight * np.float32(factor)
-    assert planned(model, net=net).program.dispatches[-1].bindings[1].storage.format is format
+    assert product_of(planned(model, net=net)).bindings[1].storage.format is format
 
 
 def test_long_attention_never_stores_all_its_scores():
