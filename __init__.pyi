@@ -4,6 +4,7 @@ from .alias import install_as_ncnn as install_as_ncnn
 from .core.backend import Placement as Placement
 from .core.blob import Blob as Blob
 from .core.errors import DeviceError as DeviceError
+from .core.errors import DriverWarning as DriverWarning
 from .core.errors import Error as Error
 from .core.errors import FallbackWarning as FallbackWarning
 from .core.errors import FileError as FileError

@@ -71,7 +71,11 @@ class FallbackWarning(UserWarning):
 
 
 class PrecisionWarning(UserWarning):
-    """A blob did not fit fp16 and is kept in fp32."""
+    """fp16 would have spoilt a blob, which is kept in fp32."""
+
+
+class DriverWarning(UserWarning):
+    """A driver offers something that it gets wrong."""
 
 
 def misuse(message: str, like: type[Exception]) -> UsageError:

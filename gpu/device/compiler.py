@@ -49,9 +49,16 @@ class Compiler:
     def has_cached(self, source: str, environment: str) -> bool:
         return disk_cache.load(self._cache_name(whole_text(source), environment)) is not None
 
+    def fingerprint(self, source: str) -> str:
+        """Return a word that changes with the compilers, the source and all that it includes."""
+        return self._digest(whole_text(source))[:12]
+
     def _cache_name(self, text: str, environment: str) -> str:
-        key = "\0".join([*(_fingerprint(tool.path) for tool in self.tools), environment, text])
-        return f"spirv/{hashlib.sha256(key.encode(errors='replace')).hexdigest()[:40]}"
+        return f"spirv/{self._digest(environment, text)[:40]}"
+
+    def _digest(self, *texts: str) -> str:
+        key = "\0".join([*(_fingerprint(tool.path) for tool in self.tools), *texts])
+        return hashlib.sha256(key.encode(errors="replace")).hexdigest()
 
     def _error(self, text: str, name: str, environment: str) -> ShaderError:
         """Compile a text alone, so that the messages are its own, and report those of a compiler that can read it."""

@@ -4,7 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Mapping
 
-from ...core.errors import FallbackWarning, PrecisionWarning, warn
+from ...core.errors import FallbackWarning, PrecisionWarning
 from ...core.graph import Graph
 from ...core.inference import describe
 from ..plan.program import Dispatch, Format, Program, Shader
@@ -31,13 +31,7 @@ class Fallbacks:
         self.count = 0  # plans that were made at a lower count are out of date
         self._refused_variants: defaultdict[str, set[str]] = defaultdict(set)
         self._losses: set[str] = set()
-        self._warnings: list[Warning] = []
-
-    @property
-    def portable(self) -> int:
-        return self.refusals
-
-    refused = portable
+        self.warnings: list[Warning] = []
 
     def learn_from_failures(self, plan: Plan, failures: Mapping[Shader, str]) -> None:
         """Take the layers of refused shaders one step down: the next variant, fp32, the portable kernels, numpy."""
@@ -60,7 +54,7 @@ class Fallbacks:
                 continue
             logger.warning("%s tries %s: %s", self._name(dispatch.layers[0]), step, message)
         if newly := sorted(on_numpy):
-            self._warnings.append(FallbackWarning(f"{self._names(newly)} on numpy, because {on_numpy[newly[0]]}"))
+            self.warnings.append(FallbackWarning(f"{self._names(newly)} on numpy, because {on_numpy[newly[0]]}"))
         self.variants, self.fp32_layers, self.portable_layers = variants, frozenset(fp32), frozenset(portable)
         self.numpy_layers = {**self.numpy_layers, **on_numpy}
         self.refusals += 1
@@ -79,15 +73,9 @@ class Fallbacks:
         if loss.what not in self._losses:
             self._losses.add(loss.what)
             outcome = "The run was repeated with the blobs concerned in fp32, and this Net keeps them so."
-            self._warnings.append(PrecisionWarning(f"{self._name(loss.layer)} {loss.what}. {outcome}"))
+            self.warnings.append(PrecisionWarning(f"{self._name(loss.layer)} {loss.what}. {outcome}"))
         self.count += 1
         return True
-
-    def warn(self) -> None:
-        """Issue the warnings. A filter may turn them into exceptions, so this waits until the work is done."""
-        while self._warnings:
-            warning = self._warnings.pop(0)
-            warn(str(warning), type(warning))
 
     def _next_variant(self, plan: Plan, dispatch: Dispatch) -> tuple[str, str] | None:
         """Return a problem that led to the dispatch and a variant that is left for it, if there is one."""

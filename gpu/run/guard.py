@@ -86,7 +86,7 @@ class Guard:
             return None
         with np.errstate(all="ignore"):
             energies, spreads = _screen(samples)
-            if not energies.any():
+            if not (energies.any() or records.any()):  # the squares of very faint values are zero too
                 return None
             return self._faint(samples, energies) or self._flat(samples, energies, spreads)
 

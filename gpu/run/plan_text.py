@@ -37,6 +37,12 @@ def plan_text(graph: Graph, plan: Plan) -> str:
             "    writes " + " ".join(names[each.storage] for each in dispatch.bindings if each.writes),
             f"    sizes {_sizes(dispatch)}",
         ]
+    lines += [
+        f"\nproduct in {describe(graph.layers[choice.layer])}: {work.padding:.1%} padding, "
+        f"{work.fill:.2f} of the threads that fill the device, k in {work.splits} parts"
+        for choice in plan.choices
+        if (work := choice.work)
+    ]
     lines += [f"\non numpy: {describe(graph.layers[index])}, because {why}" for index, why in plan.refused.items()]
     return "\n".join(lines) + "\n"
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.backend import Job, Placement, Result, Value
-from ...core.errors import UsageError
+from ...core.errors import UsageError, warn
 from ...core.graph import Graph
 from ...core.option import Option
 from ...core.plans import kinds_of, sizes_of
@@ -38,6 +38,7 @@ from .kv_cache import CachePool, buffer_of
 from .layer_state import LayerState, LayerWatcher
 from .plan_text import plan_text
 from .recovery import RECOVERABLE, Recovery, sessions
+from .self_check import SelfCheck
 from .stages import Part, Stage, StageCache, StageKey, plan_stage
 from .transfers import Arguments
 from .tuning import load_tuning
@@ -97,7 +98,8 @@ class VulkanBackend:
         self.device.context()
         self.graph = graph
         self.variants: Mapping[str, str] = {}  # by problem or by family; they win over the tuned ones
-        self.fallbacks = self.lessons = Fallbacks(graph)
+        self.fallbacks = Fallbacks(graph)
+        self.self_check = SelfCheck()
         self.stages = StageCache(min(MAX_IDLE_BYTES, self.device.info().memory_bytes // 8))
         self.lock = threading.RLock()  # over the fallbacks, the stages and the weights
         self._layers = LayerWatcher(graph)
@@ -186,7 +188,9 @@ class VulkanBackend:
             def planner(known: Mapping[int, Spec], target: Target = target) -> Stage:
                 return plan_stage(self.graph, part, known, target, on_device, repeats)
 
-            replaced = self.stages.add(key, self.stages.plan(context, key, specs, planner))
+            planned = self.stages.plan(context, key, specs, planner)
+            if self.self_check.allows(planned.plan.plan.multipliers, context, self.device):
+                replaced = self.stages.add(key, planned)
         ranged, actuals = found
         run.stages.add(ranged.plan)
         return key, ranged.plan, actuals, replaced
@@ -261,7 +265,11 @@ class VulkanBackend:
         for blob in run.job.on_device:
             if not isinstance(values[blob], VkMat):
                 values[blob] = VkMat.upload(_on_host(values[blob]), self._own(run.job.option, "blob_vkallocator"))
-        self.fallbacks.warn()
+        # A filter may turn warnings into exceptions, so they wait until the work is done.
+        for waiting in (self.self_check.warnings, self.fallbacks.warnings):
+            while waiting:
+                warning = waiting.pop(0)
+                warn(str(warning), type(warning))
         return Result(values, run.placements)
 
     # What the phases share
@@ -280,6 +288,7 @@ class VulkanBackend:
             fallbacks.portable_layers,
             fallbacks.numpy_layers,
             variants,
+            self.self_check.turned_off,
         )
 
     def _resources(self, context: Context, option: Option) -> Resources:

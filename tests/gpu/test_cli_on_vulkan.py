@@ -61,6 +61,20 @@ def test_probe_reports_conformance_failures(shell, monkeypatch):
     assert "too far off" in outcome.out and "1 of 2 pass" in outcome.out
 
 
+@pytest.mark.slow
+def test_probe_runs_the_conformance_suite(shell):
+    report = shell.json("probe --conformance")["conformance"]
+    assert report["cases"] > 100 and report["validated"] and not report["failures"]
+
+
+def test_inspect_says_how_well_the_tiles_fit(shell):
+    write_model(shell.folder / "one.param", ONE_CONVOLUTION)
+    report = shell.json("inspect one.param -d vulkan")
+    (product,) = report["products"]
+    assert product["issued"] >= product["useful"] == report["flops"] // 2
+    assert "1 matrix products" in shell.ok("inspect one.param -d vulkan")
+
+
 def test_inspect_says_where_and_why(shell):
     layers = shell.json("inspect model.param -d vulkan --featmask pool=16")["layers"]
     assert [layer["device"] for layer in layers[1:]] == ["vulkan", "cpu", "vulkan", "vulkan"]
@@ -159,7 +173,8 @@ def test_tune_stores_the_winners_and_later_loads_use_them(shell, own_cache):
     save_tuning(capabilities, {problem["problem"]: other})
     net = vkncnn.load(write_model(param, ONE_CONVOLUTION), device="vulkan")
     net(np.ones((8, 6, 6)))
-    assert [choice.chosen for stage in net.backend().stages for choice in stage.plan.choices] == [other]
+    (stage,) = net.backend().stages
+    assert {choice.problem: choice.chosen for choice in stage.plan.choices}[problem["problem"]] == other
 
 
 def test_tune_rejects_a_variant_that_is_wrong(shell, monkeypatch):

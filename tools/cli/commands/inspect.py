@@ -25,6 +25,7 @@ from ...shared.shapes import infer_specs
 from .. import options
 
 ARRAY_ITEMS_SHOWN = 6
+NEARLY_FULL = 0.5  # of the threads that keep a device busy; a product with fewer is split if its sums are long
 
 
 @click.command()
@@ -80,6 +81,7 @@ def inspect(
             "layers": layers,
             "fp32_blobs": _fp32_blobs(net, stages),
             "fp32_weights": _fp32_weights(net, stages),
+            "products": _products(net, stages),
             "weights": sum(counts),
             "flops": sum(layer["flops"] or 0 for layer in layers) if can_plan else None,
             "memory_bytes": net.estimate_memory(known, wanted) if can_plan else None,
@@ -103,6 +105,12 @@ def _fp32_weights(net: Net, stages: Sequence[Stage]) -> list[str]:
         return []
     layers = (net.graph.layers[index] for stage in stages for index in stage.plan.layers)
     return [layer.name for layer in layers if not all(map(fits_half, float_weights_of(layer)))]
+
+
+def _products(net: Net, stages: Sequence[Stage]) -> list[dict[str, Any]]:
+    """Return how well the tiles of each matrix product fit its shape and the device."""
+    choices = (choice for stage in stages for choice in stage.plan.choices)
+    return [{"layer": net.graph.layers[each.layer].name, **each.work._asdict()} for each in choices if each.work]
 
 
 class _WeightCounter(ModelBinFromDataReader):
@@ -179,6 +187,14 @@ def _show(report: dict[str, Any]) -> None:
         say(f"Kept in fp32 for {reason}: {', '.join(names)}")
     if report["fp32_weights"]:
         say(f"Weights kept in fp32, as fp16 would lose some: {', '.join(report['fp32_weights'])}")
+    if products := report["products"]:
+        padding = 1 - sum(each["useful"] for each in products) / sum(each["issued"] for each in products)
+        split = sum(each["splits"] > 1 for each in products)
+        filling = sum(each["splits"] == 1 and each["fill"] >= NEARLY_FULL for each in products)
+        say(
+            f"{len(products)} matrix products, with {padding:.1%} padding: {filling} fill the device, {split} split "
+            f"their sums, and {len(products) - filling - split} are too small for either"
+        )
     for role in ("input", "output"):
         for name, shape in report[f"{role}s"].items():
             say(f"{role.capitalize()} {name}: {format_shape(shape)}")

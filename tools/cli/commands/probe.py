@@ -12,9 +12,13 @@ from ....core.errors import DeviceError
 from ....gpu import api
 from ....gpu.device.automatic import judge
 from ....gpu.device.compiler import find_compiler
+from ....gpu.device.device import VulkanDevice
 from ....gpu.device.disk_cache import cache_folder, distrust
 from ....gpu.device.info import GpuInfo, GpuType
+from ....gpu.kernels.gemm_multipliers import MULTIPLIERS, lack_of
 from ....gpu.plan.capabilities import Capabilities
+from ....gpu.plan.traits import traits_of
+from ....gpu.run.self_check import SelfCheck
 from ....gpu.run.tuning import load_tuning
 from ...shared.console import format_bytes, print_json, print_table, progress_bar, say
 from .. import options
@@ -119,9 +123,31 @@ def _describe(index: int, info: GpuInfo) -> dict[str, Any]:
         "subgroup_size": device.subgroup_size or None,
         "subgroup_operations": sorted(device.subgroup_operations),
         "matrix_shapes": [shape._asdict() for shape in device.matrix_shapes],
+        "multipliers": _multipliers(api.get_gpu_device(index)),
         "options": effective_options(device),
         "tuned_problems": len(load_tuning(device)),
     }
+
+
+def _multipliers(device: VulkanDevice) -> dict[str, dict[str, Any]]:
+    """Say of each multiplier whether plans use it, and why. One that has no verdict yet is checked now."""
+    capabilities, self_check, found = device.capabilities, SelfCheck(), {}
+    for multiplier in MULTIPLIERS:
+        name, reason = multiplier.name, lack_of(multiplier, capabilities)
+        if not reason and not traits_of(capabilities).fast_shared_memory:
+            reason = "the device has no fast shared memory, so only `vkncnn tune` would choose it"
+        if not reason:
+            try:
+                with device.context() as context:
+                    self_check.allows([name], context, device)
+            except DeviceError as error:
+                reason = f"it could not be checked: {error}"
+        if reason:
+            found[name] = {"in_use": False, "reason": reason}
+        else:
+            usable, fault = self_check.verdicts[name]
+            found[name] = {"in_use": usable, "reason": f"it {fault or 'passed its check'}"}
+    return found
 
 
 def _check(index: int) -> dict[str, Any]:
@@ -181,10 +207,14 @@ def _show_device(device: dict[str, Any]) -> None:
         "subgroups": f"size {device['subgroup_size'] or 'unknown'}; {', '.join(device['subgroup_operations'])}",
         "matrix shapes": ", ".join("{m}x{n}x{k} {operands}".format(**each) for each in device["matrix_shapes"])
         or "none",
+        **{
+            f"{name} multiplier": f"{'in use' if state['in_use'] else 'not in use'}: {state['reason']}"
+            for name, state in device["multipliers"].items()
+        },
         **{name: format_bytes(limit) if name in BYTE_LIMITS else limit for name, limit in device["limits"].items()},
         "options with effect": _names(device["options"], True),
         "options without": _names(device["options"], False),
         "tuned problems": device["tuned_problems"],
     }
     for name, value in facts.items():
-        say(f"  {name:20} {value}")
+        say(f"  {name:22} {value}")
