@@ -9,6 +9,8 @@ import vkncnn
 from vkncnn.gpu.device import testing
 from vkncnn.gpu.device.compiler import find_compiler
 
+pytest.register_assert_rewrite("small_nets")
+
 # The same examples on every run, and no deadline: a busy machine must not fail a test.
 settings.register_profile(
     "seeded",
@@ -28,6 +30,15 @@ def pytest_addoption(parser):
         default=os.environ.get("VKNCNN_FULL_CONFORMANCE") == "1",
         help="run every GPU case in every mode, not a pairwise selection",
     )
+    parser.addoption("--no-skips", action="store_true", help="fail a test that skips, as for a missing multiplier")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.config.getoption("no_skips"):
+        report.outcome, report.longrepr = "failed", report.longrepr[2]
+    return report
 
 
 def _missing(reason):

@@ -59,4 +59,4 @@ jobs:
       - name: Run the tests
         shell: bash
         # With CI set, the missing validation layer would fail the GPU tests instead of skipping them.
-        run: CI=false python -m pytest --numprocesses 2 -m "not slow"
+        run: CI=false python -m pytest --numprocesses 2 -m "not slow and not executing_driver and not compiling_driver"

@@ -4,8 +4,6 @@ import pytest
 
 from vkncnn.gpu.device import testing
 
-pytest.register_assert_rewrite("small_nets")
-
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "no_device: a test of the GPU code that runs without Vulkan")

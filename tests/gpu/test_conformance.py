@@ -26,8 +26,14 @@ def trials(examiner, pytestconfig):
     return scheduled
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("group", groups())
+def groups_and_modes():
+    """`make test` takes each layer type in one mode, and the modes in turn."""
+    for number, group in enumerate(groups()):
+        for turn, mode in enumerate(MODES):
+            yield pytest.param(group, mode, marks=() if turn == number % len(MODES) else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("group", "mode"), groups_and_modes())
 def test_layer_agrees_with_numpy(examiner, trials, group, mode):
     outcomes = [examiner.run(trial) for trial in trials[group, mode]]
     assert outcomes
@@ -36,7 +42,8 @@ def test_layer_agrees_with_numpy(examiner, trials, group, mode):
 
 
 def test_the_short_form_has_every_type_mode_and_gemm_core():
-    capabilities = replace(Capabilities(), subgroup_size=8, subgroup_operations=frozenset({"basic", "shuffle"}))
+    subgroups = {"subgroup_size": 8, "subgroup_operations": frozenset({"basic", "shuffle"})}
+    capabilities = replace(Capabilities(), device_class="software", **subgroups)
     short = list(schedule(capabilities, Coverage.SHORT))
     assert {trial.case.rpartition("-")[0] for trial in short} == set(groups())
     assert {trial.mode for trial in short} == set(MODES)
@@ -53,6 +60,10 @@ def test_a_wrong_kernel_is_reported(examiner, monkeypatch):
 def test_a_fallback_is_reported(examiner, monkeypatch):
     monkeypatch.delitem(LOWERINGS, Sigmoid)
     assert "Sigmoid" in examiner.run(SIGMOID).problem
+
+
+def test_a_variant_that_did_not_run_is_reported(examiner):
+    assert "another variant" in examiner.run(SIGMOID._replace(variant=("gemm", "scalar"))).problem
 
 
 def test_the_report_holds_every_outcome(examiner, monkeypatch):

@@ -30,7 +30,8 @@ from vkncnn.tools.check.cases.model import Model, difference
 
 
 def calls_of_a_replay(model):
-    net = on_vulkan(model)
+    # A device that an earlier test has lost would start with small submissions, and then record larger ones.
+    net = on_vulkan(model, device=vkncnn.VulkanDevice())
     assert_runs_on_vulkan(model, net)
     with counting_calls() as calls:
         model.run_on(net)

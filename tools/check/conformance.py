@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
-from ...core.errors import Error, FallbackWarning, PrecisionWarning
+from ...core.errors import DriverWarning, Error, FallbackWarning, PrecisionWarning
 from ...gpu.device.device import VulkanDevice, get_gpu_info
 from ...gpu.device.instance import has_validation_layer, validation_messages
 from ...gpu.device.switches import Switches
@@ -17,6 +17,8 @@ from .trials import MODES, Coverage, Mode, Trial, Variant, build, schedule
 
 # In a discontinuous layer, so many of the values may fall on the other side of a step.
 FORGIVEN = 0.03
+# A run that recovers on numpy, in fp32 or with another multiplier would hide the fault.
+RECOVERIES = (FallbackWarning, PrecisionWarning, DriverWarning)
 
 
 class Outcome(NamedTuple):
@@ -45,7 +47,7 @@ class Examiner:
 
     def __init__(self, index: int | None = None) -> None:
         self.index = index
-        self.capabilities = get_gpu_info(index).capabilities
+        self.capabilities = Switches.from_environment().capabilities_of(get_gpu_info(index))
         self.validated = has_validation_layer()
         self._devices: dict[Switches, VulkanDevice] = {}
 
@@ -62,14 +64,16 @@ class Examiner:
         expected = model.run().outputs
         validation_messages.clear()
         try:
-            got, placements = self._on_device(model, mode, variant)
-        except (Error, FallbackWarning, PrecisionWarning) as failure:
+            (got, placements), chosen = self._on_device(model, mode, variant)
+        except (Error, *RECOVERIES) as failure:
             return float("inf"), f"{type(failure).__name__}: {failure}"
         pairs = list(zip(got, expected, strict=True))
         error = max(difference(ours, theirs, forgiven) for ours, theirs in pairs)
         fallbacks = [step for step in placements if step.device != "vulkan" and step.type != "Input"]
         if validation_messages:
             return error, f"validation: {validation_messages[0]}"
+        if variant and variant not in chosen:
+            return error, "another variant ran in its place"
         if fallbacks and not host_only:
             return error, f"{fallbacks[0].type} ran on numpy: {fallbacks[0].reason}"
         if host_only and not fallbacks:
@@ -82,19 +86,21 @@ class Examiner:
         while self._devices:
             self._devices.popitem()[1].close()
 
-    def _on_device(self, model: Model, mode: Mode, variant: Variant | None) -> Run:
+    def _on_device(self, model: Model, mode: Mode, variant: Variant | None) -> tuple[Run, set[Variant]]:
+        """Return the run, and the variants of the plans that made it."""
         capabilities = mode.capabilities(self.capabilities)
         switches = Switches(self.validated, poison=True, guards=True, staging=mode.minimal, capabilities=capabilities)
         if switches not in self._devices:
             self._devices[switches] = VulkanDevice(self.index, switches)
         with warnings.catch_warnings():
-            # A run that recovers on numpy or in fp32 would hide the fault.
-            warnings.simplefilter("error", FallbackWarning)
-            warnings.simplefilter("error", PrecisionWarning)
+            for category in RECOVERIES:
+                warnings.simplefilter("error", category)
             net = model.load(self._devices[switches], **mode.options)
             try:
-                cast(VulkanBackend, net.backend()).variants = UNIFORM | dict([variant] if variant else [])
-                return model.run_on(net)
+                backend = cast(VulkanBackend, net.backend())
+                backend.variants = UNIFORM | dict([variant] if variant else [])
+                run = model.run_on(net)
+                return run, {(each.family, each.chosen) for stage in backend.stages for each in stage.plan.choices}
             finally:
                 net.clear()
 

@@ -41,7 +41,9 @@ class Mode:
         return {**FP32, "use_vulkan_compute": True, **self.changes}
 
     def capabilities(self, real: Capabilities) -> Capabilities:
-        return Capabilities() if self.minimal else replace(real, device_class=self.device_class or real.device_class)
+        if self.minimal:  # the driver's quirks still bind
+            return Capabilities(driver_id=real.driver_id)
+        return replace(real, device_class=self.device_class or real.device_class)
 
 
 FP16 = {"use_fp16_packed": True, "use_fp16_storage": True}
@@ -56,6 +58,10 @@ MODES = {
     "fp16-arithmetic": Mode({**FP16, "use_fp16_arithmetic": True, "use_int8_arithmetic": True}, 2e-2, HALF_BITS),
     "bf16": Mode({"use_bf16_storage": True}, 5e-2, BFLOAT_BITS),
     "discrete": Mode(device_class="discrete"),
+    "discrete-fp16": Mode(FP16, 1e-2, HALF_BITS, device_class="discrete"),
+    "integrated-fp16-arithmetic": Mode(
+        {**FP16, "use_fp16_arithmetic": True}, 2e-2, HALF_BITS, device_class="integrated"
+    ),
     "minimal": Mode(minimal=True),
 }
 # Short of the full suite, these are the modes that run every case.
@@ -120,6 +126,8 @@ def schedule(real: Capabilities, coverage: Coverage) -> Iterator[Trial]:
         for name, mode in _pairs(number, names, coverage):
             yield Trial(name, mode)
             choices = planned(build(all_cases()[name], MODES[mode]), MODES[mode], real).choices
+            # There are hundreds of tiles, which differ only in their defines.
+            choices = [choice for choice in choices if choice.family != "tile" or coverage is Coverage.FULL]
             partners = {Coverage.SHORT: [""], Coverage.PAIRWISE: [group, mode], Coverage.FULL: [f"{name} {mode}"]}
             defaults = {(choice.family, choice.chosen) for choice in choices}
             others = {
