@@ -98,12 +98,13 @@ class Operator(Layer, Stored):
         return None if shapes is None else [Spec(shape, batch) for shape in shapes]
 
     def run(self, values: Sequence[Array], opt: Option) -> list[Array]:
+        if max(map(len, values), default=1) == 1:
+            outputs = self.compute(*[value[0] for value in values])
+            return [outputs[np.newaxis]] if isinstance(outputs, np.ndarray) else [each[np.newaxis] for each in outputs]
         samples = []
         for index in range(common_batch([len(value) for value in values])):
             outputs = self.compute(*(value[index if len(value) > 1 else 0] for value in values))
             samples.append([outputs] if isinstance(outputs, np.ndarray) else outputs)
-        if len(samples) == 1:
-            return [output[np.newaxis] for output in samples[0]]
         return [np.stack(outputs) for outputs in zip(*samples, strict=True)]
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -33,6 +33,7 @@ from .layers.plumbing import Split
 from .layers.rearranging import ShuffleChannel
 from .layers.reshaping import Reshape
 from .layers.slicing import Concat
+from .shortcuts import shortcut
 
 MAX_REWRITTEN = 1024
 # A formula makes temporaries, which have to fit the cache too.
@@ -185,7 +186,9 @@ class Fuser:
         if isinstance(first, Attention) and is_built_in(first):
             return Step(tuple(chain), tuple(inputs), tops, first.step, takes_caches=True)
         if len(chain) == 1:
-            return Step(tuple(chain), tuple(inputs), tops, first.run)
+            is_known = is_built_in(first) and len(tops) == 1 and all(blob in specs for blob in (*inputs, *tops))
+            run = shortcut(first, [specs[blob] for blob in inputs], specs[tops[0]]) if is_known else None
+            return Step(tuple(chain), tuple(inputs), tops, run or first.run)
         if isinstance(first, Concat):
             return Step(tuple(chain), tuple(inputs), tops, run_interleaved)
 

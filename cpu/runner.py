@@ -1,6 +1,6 @@
 """The numpy back end: checks a job's shapes, fuses its layers once for a range of sizes, and runs the steps."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from math import prod
 from typing import Any, NamedTuple
@@ -13,12 +13,13 @@ from ..core.graph import Graph, describe
 from ..core.option import Option, narrowed
 from ..core.plans import PlanCache, Room, kinds_of, plan_for_one_size, plan_for_range, range_around, sizes_of
 from ..core.tensor.cache import KVCache
+from ..core.tensor.sizes import always
 from ..core.tensor.spec import Array, Spec
 from .fusion import Fuser, Step
 from .kernels.blocks import BlockWeights
 from .kernels.dense import BlockDense, Dense
-from .kernels.threads import BAND_VALUES, allow_threads, running
-from .layers.attention import on_host, spec_of
+from .kernels.threads import BAND_VALUES, allow_threads, allowed_threads, running
+from .layers.attention import Attention, on_host, spec_of
 
 MAX_PLANS = 32
 # The largest block whose release still teaches glibc to keep freed memory.
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
     origins: dict[int, int]  # the blob that each output of a Split stands for
     specs: dict[int, Spec]
     placements: dict[int, Placement]
+    is_one_token: bool  # a decoder's step, whose time goes into products of float weights with one row
 
 
 @cache
@@ -65,7 +67,16 @@ def make_plan(
     for blob in last_use.keys() - kept:
         expiring[last_use[blob]].append(blob)
     placements = {index: Placement(graph.layers[index].name, graph.layers[index].type, "cpu") for index in order}
-    return Plan(steps, expiring, frozenset(unchecked), origins, specs, placements)
+    return Plan(steps, expiring, frozenset(unchecked), origins, specs, placements, _is_one_token(graph, order, specs))
+
+
+def _is_one_token(graph: Graph, order: Sequence[int], specs: Mapping[int, Spec]) -> bool:
+    """Quantized weights are decoded by numpy's own loops, which only our threads can share."""
+    layers = [graph.layers[index] for index in order]
+    if any(layer.featmask or getattr(layer, "int8", False) or getattr(layer, "block_format", None) for layer in layers):
+        return False
+    queries = [specs.get(layer.bottoms[0]) for layer in layers if isinstance(layer, Attention) and layer.kv_cache]
+    return bool(queries) and all(query and always((1, *query.shape)[-2] == 1) for query in queries)
 
 
 class NumpyBackend:
@@ -78,14 +89,9 @@ class NumpyBackend:
     def run(self, job: Job) -> Result:
         prime_heap()
         values = {blob: x if isinstance(x, np.ndarray | KVCache) else x.download() for blob, x in job.known.items()}
-        with running(job.option):
-            plan = self._plan({blob: spec_of(values[blob]) for blob in sorted(values)}, job.layers, job.wanted)
-            for step, expiring in zip(plan.steps, plan.expiring, strict=True):
-                outputs = self._run_step(step, [values[blob] for blob in step.bottoms], plan, job.option)
-                for blob, output in zip(step.tops, outputs, strict=True):
-                    values.setdefault(blob, output)  # a blob that was fed keeps its value
-                for blob in expiring:
-                    del values[blob]
+        plan = self._plan({blob: spec_of(values[blob]) for blob in sorted(values)}, job.layers, job.wanted)
+        with running(job.option, plan.is_one_token):
+            self._run_steps(plan, values, job.option)
         results = {blob: values[plan.origins.get(blob, blob)] for blob in job.wanted}
         return Result({blob: _unshared(value, job) for blob, value in results.items()}, dict(plan.placements))
 
@@ -115,23 +121,41 @@ class NumpyBackend:
             return found[0].plan
         planner = partial(make_plan, self._graph, self._fuser, layers, wanted)
         sizes = range_around(now, plans.history(key), Room())
-        ranged = plan_for_range(planner, known, sizes) or plan_for_one_size(planner, known)
+        with np.errstate(all="ignore"):  # weights are folded
+            ranged = plan_for_range(planner, known, sizes) or plan_for_one_size(planner, known)
         plans.add(key, ranged)
         for oldest in plans.by_last_use()[MAX_PLANS:]:
             plans.remove(*oldest)
         return ranged.plan
 
-    def _run_step(self, step: Step, inputs: Sequence[Any], plan: Plan, option: Option) -> Sequence[Any]:
-        index = step.layers[0]
-        layer = self._graph.layers[index]
-        if index in plan.unchecked:
-            self._graph.infer(index, [spec_of(value) for value in inputs])
-        option = narrowed(option, layer.featmask)
-        allow_threads(option.num_threads)
-        try:
-            return step.run(inputs if step.takes_caches else list(map(on_host, inputs)), option)
-        except MemoryError as error:
-            raise OutOfMemoryError(f"{describe(layer)} ran out of memory: {error}") from None
+    def _run_steps(self, plan: Plan, values: dict[int, Any], option: Option) -> None:
+        """A decoder has hundreds of short steps, so this loop makes as few calls as it can."""
+        layers, value_of = self._graph.layers, values.__getitem__
+        for (chain, bottoms, tops, run, takes_caches), expiring in zip(plan.steps, plan.expiring, strict=True):
+            inputs, layer = [*map(value_of, bottoms)], layers[chain[0]]
+            if chain[0] in plan.unchecked:
+                self._graph.infer(chain[0], [spec_of(value) for value in inputs])
+            if not takes_caches and KVCache in map(type, inputs):
+                inputs = list(map(on_host, inputs))
+            try:
+                outputs = _run_narrowed(run, inputs, option, layer.featmask) if layer.featmask else run(inputs, option)
+            except MemoryError as error:
+                raise OutOfMemoryError(f"{describe(layer)} ran out of memory: {error}") from None
+            for position, blob in enumerate(tops):
+                if blob not in values:  # a blob that was fed keeps its value
+                    values[blob] = outputs[position]
+            for blob in expiring:
+                del values[blob]
+
+
+def _run_narrowed(
+    run: Callable[..., Sequence[Any]], inputs: Sequence[Any], option: Option, featmask: int
+) -> Sequence[Any]:
+    own, allowed = narrowed(option, featmask), allowed_threads()
+    allow_threads(min(own.num_threads, allowed))
+    outputs = run(inputs, own)
+    allow_threads(allowed)
+    return outputs
 
 
 def _unshared(value: Value, job: Job) -> Value:

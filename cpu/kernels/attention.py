@@ -21,7 +21,11 @@ def attend(query: Array, key: Array, value: Array, mask: Array | None, scale: fl
     Consecutive query heads share a key and value head if there are fewer of those.
     """
     (heads, queries, _), (groups, keys, _) = query.shape, key.shape
-    query, key, value = for_blas(query), for_blas(key), for_blas(value)
+    key, value = for_blas(key), for_blas(value)
+    threads = threads_for(heads * queries * keys * (2 * key.shape[-1] + 2 * value.shape[-1] + 8 * FLOPS_A_PASS))
+    if queries == threads == 1 and not int8:
+        return _attend_once(query * np.float32(scale), key, value, mask)
+    query = for_blas(query)
     if int8:
         query, query_scales = quantize_dynamically(query, -1)
         key, key_scales = quantize_dynamically(key, MATRIX)
@@ -52,8 +56,21 @@ def attend(query: Array, key: Array, value: Array, mask: Array | None, scale: fl
             totals = score_scales * value_scales[shared]
         np.divide(scores @ value[shared], totals, out=grouped(result, block))
 
-    threads = threads_for(heads * queries * keys * (2 * key.shape[-1] + 2 * value.shape[-1] + 8 * FLOPS_A_PASS))
     count = band_count(heads * queries * keys, threads, SCORES_AT_ONCE)
     row_blocks = even_slices(queries, min(-(-count // groups), queries // LEAST_QUERIES_AT_ONCE))
     in_parallel(compute, list(product(even_slices(groups, count), row_blocks)), threads)
     return result
+
+
+def _attend_once(query: Array, key: Array, value: Array, mask: Array | None) -> Array:
+    """A decoder's step. The heads that share a key head are the rows of one product, which reads it once."""
+    groups, keys, features = key.shape
+    scores = query.reshape(groups, -1, features) @ key.swapaxes(1, 2)
+    if mask is not None:
+        by_head = scores.reshape(-1, 1, keys)
+        by_head += mask
+    scores -= np.maximum.reduce(scores, axis=2, keepdims=True)
+    np.exp(scores, out=scores)
+    result = scores @ value
+    result /= np.add.reduce(scores, axis=2, keepdims=True)
+    return result.reshape(len(query), 1, -1)

@@ -1,18 +1,17 @@
 """A matrix of weights in any of ncnn's encodings, shared by the linear, attention and recurrent layers."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ...core.errors import FormatError
 from ...core.formats.datareader import release_pages
 from ...core.formats.modelbin import ModelBin
-from ...core.tensor.spec import Array, Shape
+from ...core.tensor.spec import FLOAT32, Array, Shape
 from .blocks import BlockWeights
 from .int8 import quantize, quantize_dynamically, reciprocal
 from .panels import Panels
-from .threads import matmul
+from .threads import FLOPS_A_PASS, FLOPS_A_THREAD, matmul
 
 # For fewer rows, a second layout of the weights is not worth its memory.
 LEAST_ROWS_FOR_PANELS = 8
@@ -49,11 +48,9 @@ class Dense:
     bias: Array | None = None
     scales: Array | None = None  # (outputs,)
 
-    @cached_property
-    def panels(self) -> Panels:
-        panels = Panels(self.weight.T[np.newaxis])
-        release_pages(self.weight)
-        return panels
+    def __post_init__(self) -> None:
+        self._panels: Panels | None = None
+        self._has_taken_few_rows = self._has_taken_many_rows = False
 
     def part(self, index: int, count: int) -> "Dense":
         """Return one of `count` equal shares of the outputs."""
@@ -63,12 +60,10 @@ class Dense:
 
     def product(self, x: Array, x_scales: Array | None = None) -> Array:
         """Return the result for rows (..., inputs). If the weights are int8, `x` is already scaled by `x_scales`."""
-        rows = for_blas(x.reshape(-1, x.shape[-1]))
-        if len(rows) < LEAST_ROWS_FOR_PANELS and self.weight.dtype == np.float32:
-            y = matmul(rows, self.weight.T)
-        else:
-            y = self.panels.multiply(rows[np.newaxis])
-        y = y.reshape(*x.shape[:-1], -1)
+        rows = x if x.ndim == 2 else x.reshape(-1, x.shape[-1])
+        y = self._multiply(rows if rows.flags.c_contiguous else for_blas(rows))
+        if x.ndim != 2:
+            y = y.reshape(*x.shape[:-1], -1)
         if self.scales is not None and x_scales is not None:
             y *= reciprocal(self.scales * x_scales)
         if self.bias is not None:
@@ -80,6 +75,25 @@ class Dense:
         if self.scales is not None:
             return self.product(*quantize_dynamically(x, scale_axis))
         return self.product(x)
+
+    def for_one_row(self) -> Array | None:
+        """Return the (inputs, outputs) matrix that a row can be multiplied by, unless threads should share that."""
+        self._has_taken_few_rows = True
+        return self.weight.T if self.weight.size * FLOPS_A_PASS < 2 * FLOPS_A_THREAD else None
+
+    def _multiply(self, rows: Array) -> Array:
+        """Few rows read the weights as they lie. So does a decoder's prompt, or it would keep both layouts."""
+        if self.weight.dtype == FLOAT32:
+            if len(rows) < LEAST_ROWS_FOR_PANELS:
+                self._has_taken_few_rows = True
+                return matmul(rows, self.weight.T)
+            if self._panels is None and (self._has_taken_few_rows or not self._has_taken_many_rows):
+                self._has_taken_many_rows = True
+                return matmul(rows, self.weight.T)
+        if (panels := self._panels) is None:
+            panels = self._panels = Panels(self.weight.T[np.newaxis])
+            release_pages(self.weight)
+        return panels.multiply(rows[np.newaxis]).reshape(len(rows), -1)
 
 
 @dataclass(eq=False)

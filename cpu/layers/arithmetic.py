@@ -227,6 +227,8 @@ class BinaryOp(Elementwise):
         operands: list[Any]
         if self.with_scalar:
             operands = [inputs[0], np.float32(self.b)]
+        elif inputs[0].ndim == inputs[1].ndim:
+            operands = list(inputs)
         else:
             a, b = inputs
             operands = [x.reshape(len(x), *aligned(x.shape[1:], y.shape[1:])) for x, y in ((a, b), (b, a))]

@@ -79,7 +79,8 @@ def as_runs(x: Array) -> Array:
         if x.strides[2] == 0:
             return x
         x = x.reshape(len(x), -1, *x.shape[3:])
-    x = x.reshape(len(x), *(1,) * (4 - x.ndim), *x.shape[1:])
+    elif x.ndim < 4:
+        x = x.reshape(len(x), *(1,) * (4 - x.ndim), *x.shape[1:])
     return x[:, np.newaxis] if x.strides[1] == 0 else x[:, :, np.newaxis]
 
 
@@ -124,7 +125,7 @@ class Attention(Operator):
     def roles(self, inputs: Sequence[Blob]) -> AttentionInputs[Blob]:
         """Name the inputs. The last of the query, key and value also serves as those that are left out."""
         count = self.source_count(len(inputs))
-        query, key, value = (inputs[min(index, count - 1)] for index in range(3))
+        query, key, value = inputs[0], inputs[min(1, count - 1)], inputs[count - 1]
         past_key, past_value = inputs[-2:] if self.kv_cache else (None, None)
         return AttentionInputs(query, key, value, inputs[count] if self.attn_mask else None, past_key, past_value)
 
@@ -150,20 +151,25 @@ class Attention(Operator):
 
         `fresh` has the keys and values to append, each of whose heads stands for `repeats` equal ones.
         """
-        batch = common_batch([spec_of(value).batch for value in given if value is not None])
+        batches = [len(x) if isinstance(x, np.ndarray) else x.spec.batch for x in given if x is not None]
+        batch = 1 if sum(batches) == len(batches) else common_batch(batches)
         caches: list[Value] = []
         sources = list(fresh or ())
         if given.past_key is not None and given.past_value is not None:
             sources = []
             for past, new in zip((given.past_key, given.past_value), fresh or (None, None), strict=True):
                 _, heads, count, features = query.shape if new is None else new.shape
-                kept = prod(spec_of(past).shape) // (heads * repeats * features)
+                size = heads * repeats * features
+                kept = past.length if isinstance(past, KVCache) else prod(spec_of(past).shape) // size
                 spec = Spec((heads * repeats, kept if new is None else kept + count, features), batch)
                 cache = extended(past, kept, new, spec, repeats, opt.kvcache_max_seqlen_hint)
                 caches.append(cache)
                 sources.append(cache.buffer.read(spec))
         key, value = sources
         mask, scale = None if given.mask is None else on_host(given.mask), self.scale_for(query.shape[-1])
+        if batch == 1:
+            result = attend(query[0], key[0], value[0], None if mask is None else mask[0], scale, self.int8)
+            return result[np.newaxis], caches
         samples = [
             attend(
                 query[index % len(query)],
@@ -175,7 +181,7 @@ class Attention(Operator):
             )
             for index in range(batch)
         ]
-        return samples[0][np.newaxis] if batch == 1 else np.stack(samples), caches
+        return np.stack(samples), caches
 
 
 @register
@@ -220,8 +226,9 @@ class SDPA(Attention):
             is_repeated(given.past_key, repeats) and is_repeated(given.past_value, repeats)
         ):
             repeats = 1
-        key, value = (x[:, :, 0] if repeats > 1 else x.reshape(len(x), -1, *x.shape[3:]) for x in (key, value))
-        query = query.reshape(len(query), *with_heads(query.shape[1:], "the query"))
+        key, value = [x[:, :, 0] if repeats > 1 else x.reshape(len(x), -1, *x.shape[3:]) for x in (key, value)]
+        if query.ndim != 4:
+            query = query.reshape(len(query), *with_heads(query.shape[1:], "the query"))
         result, caches = self.attended(given, query, (key, value), repeats, opt)
         return [result, *caches]
 

@@ -24,7 +24,7 @@ class Elementwise(Operator):
 
     def run(self, values: Sequence[Array], opt: Option) -> list[Array]:
         with np.errstate(all="ignore"):
-            return [self.apply(*(value.astype(np.float32, copy=False) for value in values))]
+            return [self.apply(*[value.astype(np.float32, copy=False) for value in values])]
 
 
 class Pointwise(Elementwise):
@@ -46,6 +46,8 @@ class Pointwise(Elementwise):
 
 def _blocks(x: Array, out: Array) -> list[tuple[Array, Array]]:
     """Cut two arrays into matching flat runs of memory, if they are dense and ordered alike."""
+    if x.size <= BLOCK and x.flags.c_contiguous and out.flags.c_contiguous:
+        return [(x.reshape(-1), out.reshape(-1))]
     order = sorted(range(x.ndim), key=lambda axis: -x.strides[axis])
     source, target = x.transpose(order), out.transpose(order)
     if not (source.flags.c_contiguous and target.flags.c_contiguous):

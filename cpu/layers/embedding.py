@@ -12,6 +12,8 @@ from ...core.operator import Operator
 from ...core.registry import register
 from ...core.tensor.spec import Array, Shape
 
+SINE_SIGNS = np.array([-1, 1], np.float32)
+
 
 def token_ids(x: Array) -> Array:
     """Return the ids in a blob. ncnn's blobs have no type, so one that is marked float32 may hold the bits of ints."""
@@ -79,11 +81,16 @@ class RotaryEmbed(Operator):
 
     def compute(self, x: Array, cos: Array, sin: Array) -> Array:
         positions, features = (1, *x.shape)[-2:]
-        half, start = features // 2, self.second_column(features, cos.shape[-1])
-        cos, sin = (table.reshape(-1, table.shape[-1])[:positions] for table in (cos, sin))
-        first, second = np.s_[0::2, 1::2] if self.interleaved else np.s_[:half, half:]
-        a, b = x[..., first], x[..., second]
-        y = np.empty(x.shape, np.float32)
-        y[..., first] = a * cos[:, :half] - b * sin[:, :half]
-        y[..., second] = a * sin[:, start : start + half] + b * cos[:, start : start + half]
-        return y
+        half, columns = features // 2, cos.shape[-1]
+        # The two features of a pair get an axis of their own, along which the partner is a reversed view.
+        angles = 2 * half if self.second_column(features, columns) else half
+        cos, sin = cos.reshape(-1, columns)[:positions, :angles], sin.reshape(-1, columns)[:positions, :angles]
+        if self.interleaved:
+            pairs = x.reshape(-1, positions, half, 2)
+            y = pairs[..., ::-1] * (sin[..., np.newaxis] * SINE_SIGNS)
+            y += pairs * cos[..., np.newaxis]
+        else:
+            pairs = x.reshape(-1, positions, 2, half)
+            y = pairs[:, :, ::-1] * (sin.reshape(positions, -1, half) * SINE_SIGNS[:, np.newaxis])
+            y += pairs * cos.reshape(positions, -1, half)
+        return y.reshape(x.shape)

@@ -228,6 +228,12 @@ class Gemm(Operator):
     def flops(self, shapes: Sequence[Shape]) -> int:
         return 2 * prod(self.sizes(shapes))
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is PyTorch's Linear: float weights, and at most a constant C."""
+        is_plain = not (self.transA or self.output_transpose or self.output_N1M) and self.alpha == self.beta == 1
+        return is_plain and self.a is None and self.b is not None and not self.quantize_term
+
     def compute(self, *inputs: Array) -> Array:
         def matrix(given: Array | None, constant: Array | None, transposed: int) -> Array:
             if given is None:

@@ -117,8 +117,10 @@ class Movement(Operator):
         raise NotImplementedError
 
     def run(self, values: Sequence[Array], opt: Option) -> list[Array]:
-        batch = common_batch([len(value) for value in values])
-        outputs = self.move(*(x if len(x) == batch else np.broadcast_to(x, (batch, *x.shape[1:])) for x in values))
+        if len(values) > 1:
+            batch = common_batch([len(value) for value in values])
+            values = [x if len(x) == batch else np.broadcast_to(x, (batch, *x.shape[1:])) for x in values]
+        outputs = self.move(*values)
         return outputs if isinstance(outputs, list) else [outputs]
 
     def flops(self, shapes: Sequence[Shape]) -> int:

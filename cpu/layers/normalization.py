@@ -13,7 +13,7 @@ from ...core.formats.params import param
 from ...core.operator import Operator
 from ...core.registry import register
 from ...core.tensor.spec import Array, Shape
-from .reduction import Axes, channel_count, mean, spatial_axes, total
+from .reduction import LONG_SUM, Axes, channel_count, mean, spatial_axes, total
 
 
 def standardize(x: Array, axes: Axes, eps: float, centred: bool = True) -> Array:
@@ -76,7 +76,17 @@ class LayerNorm(AffineNorm):
         return [shapes[0]]
 
     def compute(self, x: Array) -> Array:
+        if self.gamma is not None and x.size == x.shape[-1] == self.affine_size <= LONG_SUM:
+            return self._one_row(x, self.gamma)
         return self.apply_affine(standardize(x, self.axes_in(x.shape), self.eps, self.centred))
+
+    def _one_row(self, x: Array, gamma: Array) -> Array:
+        """A decoder's token, for which each call to numpy costs more than its arithmetic."""
+        if self.centred:
+            x = x - np.add.reduce(x, axis=None) / np.float32(x.size)
+        y = x * np.float32((np.vdot(x, x) / x.size + self.eps) ** -0.5)
+        y *= gamma
+        return y if self.beta is None else y + self.beta
 
 
 @register
