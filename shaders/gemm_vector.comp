@@ -108,8 +108,11 @@ void main() {
     for (int k_quad = start_of_sum + place * STEP_QUADS; k_quad < end_of_sum; k_quad += THREADS_ALONG_K * STEP_QUADS) {
         add_step(column, k_quad);
     }
-    [[unroll]] for (int r = 0; r < TILE_ROWS; r++) {
-        vec4 sum = add_parts(sums[r]) + load_bias(matrix, quad, split);
-        if (place == 0) emit(find_result(matrix, first_row + r, split), quad, sum);
+    // The rows move up one at a time, so that `emit` is compiled once and no array is indexed by a variable.
+    vec4 bias = load_bias(matrix, quad, split);
+    [[dont_unroll]] for (int done = 0; done < TILE_ROWS; done++) {
+        vec4 sum = add_parts(sums[0]) + bias;
+        if (place == 0) emit(find_result(matrix, first_row + done, split), quad, sum);
+        [[unroll]] for (int r = 1; r < TILE_ROWS; r++) sums[r - 1] = sums[r];
     }
 }

@@ -36,8 +36,7 @@ def split_count(problem: Problem, threads: int, traits: Traits) -> int:
 
 def prefetches(tile: Tile, traits: Traits) -> bool:
     """Whether the next step fits into registers beside the sums."""
-    a_passes, b_passes = _passes(tile)
-    return _registers(tile) + 4 * a_passes + tile.multiplier.quad_bytes * b_passes <= traits.thread_registers
+    return _registers(tile, prefetching=True) <= traits.thread_registers
 
 
 @lru_cache(maxsize=1024)
@@ -131,14 +130,18 @@ def _passes(tile: Tile) -> tuple[int, int]:
     return ceil_div(a_bytes, 16 * tile.group), ceil_div(tile.quads * tile.step_quads, tile.group)
 
 
-def _registers(tile: Tile) -> int:
+def _registers(tile: Tile, prefetching: bool = False) -> int:
     multiplier, sums = tile.multiplier, 4 * tile.rows * tile.quads // tile.group
     if multiplier.shape:
         operands = 2 * multiplier.quad_bytes // 2 * (tile.pieces_across + 1)
     else:
         operands = multiplier.quad_bytes * tile.pieces_across + multiplier.quad_bytes // 2
     partial_sums = sums // 2 if multiplier.define == "PACKED" else 0
-    return sums + partial_sums + operands + 3 * _passes(tile)[0] + SPARE_REGISTERS
+    a_passes, b_passes = _passes(tile)
+    multiplying, fetching = partial_sums + operands, 4 * a_passes + multiplier.quad_bytes * b_passes
+    return (
+        sums + (multiplying + fetching if prefetching else max(multiplying, fetching)) + 3 * a_passes + SPARE_REGISTERS
+    )
 
 
 def _costed(tile: Tile) -> _Costed:
