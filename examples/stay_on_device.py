@@ -51,8 +51,8 @@ def decode(decoder: vkncnn.Net, tokens: np.ndarray) -> list[np.ndarray]:
                 extractor.input(name, token)
             extractor.input("past_key", keys)
             extractor.input("past_value", values)
-            _, keys = extractor.extract("keys", on_device=True)
-            _, values = extractor.extract("values", on_device=True)
+            _, keys = extractor.extract("keys")
+            _, values = extractor.extract("values")
             results.append(np.array(extractor.extract("out")[1]))
     return results
 

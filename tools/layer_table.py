@@ -37,7 +37,16 @@ These types have a Vulkan form, but not for every use.
 | Type | Runs on numpy when |
 |---|---|
 {exceptions}
+
+So does any layer whose blob is empty, or is past the [device's limits](troubleshooting.md#memory).
 """
+# The forms that no conformance case shows, mostly because they depend on the device.
+OTHER_EXCEPTIONS = {
+    ("Cast", "its input is not of the type that it casts from"),
+    ("Convolutions and deconvolutions", "their weights are a blob that differs from sample to sample"),
+    ("Depthwise filters, Fold, LRN, Pooling", "one window takes over a million steps, or 32,768 on lavapipe"),
+    ("GRU, LSTM, RNN", "the state does not fit shared memory, or one step is too long for a thread"),
+}
 
 
 def _default(declared: Param) -> str:
@@ -62,14 +71,15 @@ def _row(type_name: str) -> str:
 def render() -> str:
     """Return the page as Markdown."""
     names = sorted(LAYERS, key=str.lower)
-    exceptions = {(case.type, case.host_only) for case in all_cases().values() if case.host_only}
+    cases = (case for case in all_cases().values() if case.host_only and runs_on_vulkan(case.type))
+    exceptions = OTHER_EXCEPTIONS | {(case.type, case.host_only) for case in cases}
     return PAGE.format(
         count=len(names),
         ncnn_count=sum(name in TYPE_INDEXES for name in names),
         extras=" and ".join(f"`{name}`" for name in names if name not in TYPE_INDEXES),
         vulkan_count=sum(map(runs_on_vulkan, names)),
         rows="\n".join(map(_row, names)),
-        exceptions="\n".join(f"| {name} | {why} |" for name, why in sorted(exceptions) if runs_on_vulkan(name)),
+        exceptions="\n".join(f"| {name} | {why} |" for name, why in sorted(exceptions)),
     )
 
 

@@ -10,6 +10,7 @@ from ...gpu.device.device import VulkanDevice, get_gpu_info
 from ...gpu.device.instance import has_validation_layer, validation_messages
 from ...gpu.device.switches import Switches
 from ...gpu.plan.precision import UNIFORM
+from ...gpu.plan.traits import MAX_LOOPS, traits_of
 from ...gpu.run.session import VulkanBackend
 from .cases import all_cases
 from .cases.model import Model, Run, difference
@@ -76,7 +77,7 @@ class Examiner:
             return error, "another variant ran in its place"
         if fallbacks and not host_only:
             return error, f"{fallbacks[0].type} ran on numpy: {fallbacks[0].reason}"
-        if host_only and not fallbacks:
+        if host_only and not fallbacks and traits_of(self.capabilities).max_loops == MAX_LOOPS:  # others can do more
             return error, "the case is marked host_only, but ran on Vulkan"
         if any(ours.dtype != theirs.dtype for ours, theirs in pairs):
             return error, "the result has another type than numpy's"

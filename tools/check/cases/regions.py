@@ -17,7 +17,7 @@ def pooling(
     )
 
 
-TOO_LARGE = "the feature map has more than about 30,000 pixels"
+TOO_LARGE = "the feature map has over a million pixels, or 30,000 on lavapipe"
 
 CASES: list[Case] = [
     *(
