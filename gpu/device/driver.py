@@ -170,9 +170,6 @@ class Driver:
                 'Start workers with multiprocessing.get_context("spawn").'
             )
 
-    def call_count(self) -> int:
-        return sum(self.calls.values())
-
     def live_objects(self) -> int:
         """Count the objects that were created and not yet destroyed."""
         calls = dict(self.calls)

@@ -4,7 +4,7 @@ import copy
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -109,8 +109,8 @@ class VulkanBackend:
         self._caches = CachePool()
         sessions.add(self)
 
-    def run(self, job: Job, timings: list[Timing] | None = None) -> Result:
-        run = self._start(job if timings is None else replace(job, timings=timings))
+    def run(self, job: Job) -> Result:
+        run = self._start(job)
         try:
             while run.parts:
                 self._advance(run)

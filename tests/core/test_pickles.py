@@ -73,6 +73,14 @@ def test_stored_values_are_whole(version, further):
     assert list(values["blocks"].load(2, 1)) == [1, 1]
 
 
+@pytest.mark.parametrize("version", list(FOLDERS)[1:])
+@each_way
+def test_stored_upscalers_and_pictures_give_what_they_gave(version, further):
+    things = further(open_stored(version, "pictures"))
+    assert np.abs(things["upscaler"](things["pixels"]).astype(int) - things["upscaled"]).max() <= 1
+    np.testing.assert_allclose(np.asarray(things["picture"]), things["numbers"], atol=1e-6)
+
+
 @each_version
 def test_stored_parts_of_a_device_open(version, vulkan_is_ready):
     parts = stored_again(open_stored(version, "device"))

@@ -2,8 +2,10 @@
 
 import re
 import warnings
+from dataclasses import replace
 
 import pytest
+from small_models import CLASSIFIER, write_model
 from small_nets import (
     assert_runs_on_vulkan,
     counting_calls,
@@ -17,6 +19,7 @@ from small_nets import (
 )
 
 import vkncnn
+from vkncnn.core.formats import sources
 from vkncnn.gpu.device import testing
 from vkncnn.gpu.device.driver import Status, vk
 from vkncnn.gpu.device.pipeline import Pipeline
@@ -261,6 +264,42 @@ def test_a_kernel_that_does_not_compile_gives_way_to_the_portable_one(own_device
         assert_runs_on_vulkan(model, net)
     assert rejected
     assert not any(dispatch.shader.subgroups for program in programs_of(net) for dispatch in program.dispatches)
+
+
+@pytest.mark.parametrize("refuses_every_fp16_kernel", [False, True])
+def test_a_refused_pipeline_gives_way_to_another_tile_or_to_fp32(own_device, monkeypatch, refuses_every_fp16_kernel):
+    device = own_device(capabilities=replace(vkncnn.get_gpu_info().capabilities, device_class="discrete"))
+    model, create, refused = weighted((32, 24, 24), 32, layers=2), Pipeline._create, []
+
+    def products(net):
+        return [each for program in programs_of(net) for each in program.dispatches if each.variant.startswith("gemm")]
+
+    model.run_on(usual := net_on(device, model, use_fp16_storage=True))
+    first_choice = products(usual)[-1].shader
+
+    def refusing(self, shader, *arguments):
+        if shader == first_choice or (refuses_every_fp16_kernel and "f16vec4 " in shader.source):
+            refused.append(shader)
+            raise vkncnn.DeviceError("no")
+        return create(self, shader, *arguments)
+
+    monkeypatch.setattr(Pipeline, "_create", refusing)
+    device.pipeline_cache.clear()
+    net = net_on(device, model, use_fp16_storage=True)
+    (got,), placements = model.run_on(net)
+    assert refused and {step.device for step in placements} == {"vulkan"}
+    assert difference(got, model.run().outputs[0]) < 5e-3
+    assert refuses_every_fp16_kernel or all(each.shader.name == "gemm_staged" for each in products(net))
+    assert bool(net.backend().fallbacks.fp32_layers) == refuses_every_fp16_kernel
+
+
+@pytest.mark.skipif(not sources.MAPS_FILES, reason="files are not mapped on this system")
+def test_profile_never_touches_a_mapped_file_that_was_truncated(tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "MAP_ABOVE_BYTES", 0)
+    net = vkncnn.load(write_model(tmp_path / "model.param", CLASSIFIER), device="vulkan")
+    (tmp_path / "model.bin").write_bytes(b"")
+    with pytest.raises(vkncnn.FormatError, match="has changed"):
+        vkncnn.profile(net, noise((3, 16, 16)))
 
 
 def test_without_any_kernel_that_compiles_a_layer_runs_on_numpy_and_says_why(own_device):

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import spirv
 from small_models import write_model
 from upscalers import NEAREST, cut_out
 
@@ -14,6 +15,7 @@ import vkncnn
 from vkncnn.core.engine import Engine
 from vkncnn.core.picture_input import _conversion_graph
 from vkncnn.core.tensor.spec import Spec
+from vkncnn.gpu.device.compiler import find_compiler
 from vkncnn.gpu.plan import builder
 from vkncnn.gpu.plan.capabilities import Capabilities, MatrixShape
 from vkncnn.gpu.plan.glsl import SHADER_FOLDER
@@ -94,12 +96,13 @@ def plan_pictures(patch, folder):
 
 @pytest.fixture(scope="module")
 def interfaces(tmp_path_factory):
-    """What each kernel was given, over all the conformance cases."""
-    found = defaultdict(set)
+    """What each kernel was given over all the conformance cases, and for each such interface one shader."""
+    found = defaultdict(dict)
 
     def bind(kernel, *arguments, bind=builder.bind, **keywords):
-        found[kernel.shader].add(interface_of(kernel))
-        return bind(kernel, *arguments, **keywords)
+        dispatch = bind(kernel, *arguments, **keywords)
+        found[kernel.shader][interface_of(kernel)] = dispatch.shader
+        return dispatch
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(builder, "bind", bind)
@@ -127,6 +130,20 @@ def test_every_header_matches_its_interfaces(interfaces):
 def test_no_header_names_what_no_kernel_is_given(interfaces):
     declared = {entry for kernel in KERNELS for entry in header_of(f"{kernel}.comp")}
     assert not declared - {entry for given in interfaces.values() for interface in given for entry in interface}
+
+
+@pytest.mark.usefixtures("vulkan_is_ready")
+def test_no_specialization_constant_sizes_an_array(interfaces):
+    """MoltenVK before 1.3 would give the array the constant's default length."""
+    offender = """#version 450
+    layout(constant_id = 0) const int N = 1;
+    layout(binding = 0) buffer Result { float result; };
+    shared float values[N];
+    void main() { result = values[gl_LocalInvocationID.x]; }
+    """
+    sources = {shader.source: shader.name for given in interfaces.values() for shader in given.values()}
+    compiled = find_compiler().compile(sources | {offender: "offender"}, "vulkan1.1")
+    assert [source for source, code in compiled.items() if spirv.has_specialized_array(code)] == [offender]
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

@@ -8,7 +8,7 @@ import pytest
 import vkncnn
 from vkncnn.core.tensor.spec import Spec
 from vkncnn.gpu import layers as _lowerings  # noqa: F401
-from vkncnn.gpu.plan.capabilities import Capabilities
+from vkncnn.gpu.plan.capabilities import Capabilities, MatrixShape
 from vkncnn.gpu.plan.planner import plan
 from vkncnn.gpu.plan.program import Access, Format
 from vkncnn.gpu.plan.target import Target
@@ -140,6 +140,25 @@ def test_each_winograd_switch_allows_its_own_tile(tile):
     model = one_convolution((64, 50, 50), 64, 3)
     assert planned(model, SOFTWARE, **switches).program.dispatches[-1].variant == f"winograd_output/{tile}3"
     assert kernels(planned(model, SOFTWARE, **switches, use_winograd_convolution=False)) == ["gemm"]
+
+
+LARGE_GPU = replace(ROOMY, device_class="discrete", compute_units=64, max_shared_bytes=49152, max_group_threads=1024)
+WITH_MATRICES = replace(
+    LARGE_GPU, subgroup_size=32, subgroup_sizes=(32,), matrix_shapes=(MatrixShape(16, 16, 16, "fp16"),)
+)
+
+
+@pytest.mark.parametrize("capabilities", [ROOMY, LARGE_GPU, WITH_MATRICES], ids=["integrated", "discrete", "matrices"])
+@pytest.mark.parametrize(
+    ("shape", "outputs", "kernel"),
+    [((160, 130, 130), 32, 3), ((64, 194, 194), 64, 3), ((256, 56, 56), 256, 1), ((1024, 14, 14), 256, 1)],
+)
+def test_a_product_pads_little_and_fills_the_device_or_splits_its_sums(capabilities, shape, outputs, kernel):
+    result = planned(one_convolution(shape, outputs, kernel), capabilities, use_fp16_storage=True)
+    (work,) = (choice.work for choice in result.choices if choice.work)
+    assert work.padding <= 0.15
+    assert work.fill >= 0.5 or work.splits > 1
+    assert ("matrix" in result.multipliers) == (capabilities is WITH_MATRICES)
 
 
 def test_one_shader_serves_the_sizes_of_one_tile_and_weights_are_shared():

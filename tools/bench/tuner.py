@@ -102,7 +102,7 @@ class Tuner:
                 yardstick = Yardstick.of(net)
                 error = yardstick.worst(got, {name: expected[name] for name in got})
                 fault = "" if error <= yardstick.tolerance else f"wrong by {error:.1e}"
-                seconds = {} if fault else self._seconds_by_layers(net, backend)
+                seconds = {} if fault else self._seconds_by_layers(net)
                 if backend.fallbacks.refusals:
                     fault = "does not compile"
             except FallbackWarning:
@@ -118,12 +118,12 @@ class Tuner:
                 own = (time for layers, time in seconds.items() if not contest.layers.isdisjoint(layers))
                 contest.seconds[variant] = sum(own)
 
-    def _seconds_by_layers(self, net: Net, backend: VulkanBackend) -> dict[tuple[int, ...], float]:
+    def _seconds_by_layers(self, net: Net) -> dict[tuple[int, ...], float]:
         """Time an ordinary, fused run. Other programs only ever add time, so each dispatch counts at its best."""
         job = job_for(net, self._inputs, self._wanted)
         samples: list[list[Timing]] = [[] for _ in range(self._runs + 1)]
         for timings in samples:
-            backend.run(job, timings)
+            net._loaded().run(replace(job, timings=timings))
         seconds: dict[tuple[int, ...], float] = defaultdict(float)
         for stage in zip(*samples, strict=True):
             for index, dispatch in enumerate(stage[0].plan.program.dispatches):
