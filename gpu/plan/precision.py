@@ -74,6 +74,7 @@ class Reach(IntEnum):
     FAR = 1  # to a heavy layer's result, and on through a front end or a filter bank
     POLE = 2  # as FAR; but a heavy layer's sum can come arbitrarily near zero, so if it reads one, to the inputs
     WHOLE = 3  # to the inputs
+    BLOCK = 4  # as FAR, but not into a transformer's residual stream
 
 
 class Rule(NamedTuple):
@@ -153,7 +154,7 @@ RULES = (
     Rule("a vector to normalize", LayerNorm, lambda layer, _: layer.eps < TINY_EPSILON),
     Rule("a term of a difference", (BinaryOp, Eltwise), _subtracts_blobs),
     Rule("a difference from its own mean", (InstanceNorm, GroupNorm, MVN)),
-    Rule("a difference from its own mean", LayerNorm, _centres_its_own_input),
+    Rule("a difference from its own mean", LayerNorm, _centres_its_own_input, reach=Reach.BLOCK),
     Rule("a signal with quiet frequencies", ShortTimeTransform),
     Rule("a value to magnify", (*PRODUCTS, ChannelAffine), _magnifies, reach=Reach.NEAR),
     Rule("an exponent", Softmax, reach=Reach.NEAR),
@@ -263,6 +264,8 @@ class _Pass:
             if index is None or (index, reach) in self.visited:
                 continue
             self.visited.add((index, reach))
+            if reach is Reach.BLOCK and self._is_residual_stream(index):
+                continue
             layer, onward = self.layers[index], self._onward(index, reach)
             # A recurrent layer has one format for its scratch memory and its result.
             self._keep(index, reason, operands=onward is not None or isinstance(layer, Recurrent))
@@ -321,6 +324,11 @@ class _Pass:
 
     def _is_small(self, blob: int) -> bool:
         return self.sizes.get(blob, np.inf) <= SMALL_BLOB
+
+    def _is_residual_stream(self, index: int) -> bool:
+        layer = self.layers[index]
+        readers = (self.graph.layers[reader] for top in layer.tops for reader in self.graph.readers[top])
+        return isinstance(layer, Split) and any(isinstance(reader, LayerNorm) for reader in readers)
 
     def _is_tap(self, index: int) -> bool:
         """A copy of a blob that other layers read too shows the blob as they see it. `vkncnn compare` adds such."""

@@ -181,8 +181,9 @@ def test_a_residual_stream_before_layer_norms_stays_fp16():
     for _ in range(2):
         stream, branch = model.layer("Split", x, outputs=2)
         x = model.binary("ADD", stream, model.convolve(model.layer("LayerNorm", branch, affine_size=20)))
-    model.convolve(x)
-    assert formats(planned(model), range(first, last(model))) == {Format.FP16}
+    last_split = last(model) - 3
+    model.convolve(model.layer("LayerNorm", x, affine_size=20))  # the last one reads no Split
+    assert formats(planned(model), range(first, last_split)) == {Format.FP16}
 
 
 @pytest.mark.parametrize("change", [{"weight": np.eye(16) - 1 / 16}, {"bias": -3e4}], ids=["zero sums", "bias"])
