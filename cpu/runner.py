@@ -13,13 +13,12 @@ from ..core.graph import Graph, describe
 from ..core.option import Option, narrowed
 from ..core.plans import PlanCache, Room, kinds_of, plan_for_one_size, plan_for_range, range_around, sizes_of
 from ..core.tensor.cache import KVCache
-from ..core.tensor.sizes import always
 from ..core.tensor.spec import Array, Spec
 from .fusion import Fuser, Step
 from .kernels.blocks import BlockWeights
 from .kernels.dense import BlockDense, Dense
-from .kernels.threads import BAND_VALUES, allow_threads, allowed_threads, running
-from .layers.attention import Attention, on_host, spec_of
+from .kernels.threads import BAND_VALUES, allow_threads, running
+from .layers.attention import on_host, spec_of
 
 MAX_PLANS = 32
 # The largest block whose release still teaches glibc to keep freed memory.
@@ -35,7 +34,6 @@ class Plan(NamedTuple):
     origins: dict[int, int]  # the blob that each output of a Split stands for
     specs: dict[int, Spec]
     placements: dict[int, Placement]
-    is_one_token: bool  # a decoder's step, whose time goes into products of float weights with one row
 
 
 @cache
@@ -67,16 +65,7 @@ def make_plan(
     for blob in last_use.keys() - kept:
         expiring[last_use[blob]].append(blob)
     placements = {index: Placement(graph.layers[index].name, graph.layers[index].type, "cpu") for index in order}
-    return Plan(steps, expiring, frozenset(unchecked), origins, specs, placements, _is_one_token(graph, order, specs))
-
-
-def _is_one_token(graph: Graph, order: Sequence[int], specs: Mapping[int, Spec]) -> bool:
-    """Quantized weights are decoded by numpy's own loops, which only our threads can share."""
-    layers = [graph.layers[index] for index in order]
-    if any(layer.featmask or getattr(layer, "int8", False) or getattr(layer, "block_format", None) for layer in layers):
-        return False
-    queries = [specs.get(layer.bottoms[0]) for layer in layers if isinstance(layer, Attention) and layer.kv_cache]
-    return bool(queries) and all(query and always((1, *query.shape)[-2] == 1) for query in queries)
+    return Plan(steps, expiring, frozenset(unchecked), origins, specs, placements)
 
 
 class NumpyBackend:
@@ -90,7 +79,7 @@ class NumpyBackend:
         prime_heap()
         values = {blob: x if isinstance(x, np.ndarray | KVCache) else x.download() for blob, x in job.known.items()}
         plan = self._plan({blob: spec_of(values[blob]) for blob in sorted(values)}, job.layers, job.wanted)
-        with running(job.option, plan.is_one_token):
+        with running(job.option):
             self._run_steps(plan, values, job.option)
         results = {blob: values[plan.origins.get(blob, blob)] for blob in job.wanted}
         return Result({blob: _unshared(value, job) for blob, value in results.items()}, dict(plan.placements))
@@ -151,10 +140,10 @@ class NumpyBackend:
 def _run_narrowed(
     run: Callable[..., Sequence[Any]], inputs: Sequence[Any], option: Option, featmask: int
 ) -> Sequence[Any]:
-    own, allowed = narrowed(option, featmask), allowed_threads()
-    allow_threads(min(own.num_threads, allowed))
+    own = narrowed(option, featmask)
+    allow_threads(own.num_threads)
     outputs = run(inputs, own)
-    allow_threads(allowed)
+    allow_threads(option.num_threads)
     return outputs
 
 

@@ -2,14 +2,14 @@
 
 numpy releases the GIL inside its loops, so a layer can share out whole bands of work: gathering, multiplying and
 activating. BLAS is held to one thread meanwhile, because its own threads would spin on the same cores.
-A decoder's step is the exception. Its many short products end before a sleeping thread has woken, so they go to BLAS's.
+They would also stall a decoder, at each of its short products, whenever another program has one of those cores.
 """
 
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import pairwise
 from math import prod
@@ -193,19 +193,13 @@ class _BlasLimit:
                     library.set_num_threads(count)
 
 
-def _blas_threads_suit(most: int) -> bool:
-    counts = [library.num_threads for library in blas_libraries().lib_controllers]
-    return 1 < max(counts, default=1) <= most
-
-
 @contextmanager
-def running(option: Option, prefers_blas_threads: bool = False) -> Iterator[None]:
-    """The setting in which layers run: a workspace, either our threads or BLAS's, and no floating-point warnings."""
+def running(option: Option) -> Iterator[None]:
+    """The setting in which layers run: a workspace, our threads and not BLAS's, and no floating-point warnings."""
     allowed, outer = _allowance.threads, WORKSPACE.set(Workspace(option.workspace_allocator))
-    on_blas = prefers_blas_threads and _blas_threads_suit(option.num_threads)
     try:
-        allow_threads(1 if on_blas else option.num_threads)
-        with nullcontext() if on_blas else _blas_limit, np.errstate(all="ignore"):
+        allow_threads(option.num_threads)
+        with _blas_limit, np.errstate(all="ignore"):
             yield
     finally:
         _allowance.threads = allowed

@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from small_decoders import WIDTH, Decoder
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import vkncnn
@@ -17,7 +16,7 @@ from vkncnn.core.tensor.spec import Spec
 from vkncnn.cpu.fusion import Fuser
 from vkncnn.cpu.kernels import threads
 from vkncnn.cpu.kernels.dense import Dense
-from vkncnn.cpu.layers import attention, convolution
+from vkncnn.cpu.layers import convolution
 from vkncnn.cpu.runner import NumpyBackend
 from vkncnn.tools.check.cases.convolution import conv
 from vkncnn.tools.check.cases.model import Model, difference
@@ -204,21 +203,6 @@ def test_one_back_end_serves_many_threads_and_shapes(monkeypatch):
         results = list(pool.map(lambda x: backend.run(job_for(graph, {0: x}, {6}, num_threads=2)), inputs))
     for x, result in zip(inputs, results, strict=True):
         assert difference(result.values[6], one_by_one(graph, {0: x})[6]) < 1e-5
-
-
-@pytest.mark.parametrize(("num_threads", "tokens", "expected"), [(2, 1, 2), (1, 1, 1), (2, 3, 1)])
-def test_only_a_decoders_step_runs_on_the_threads_of_blas(monkeypatch, num_threads, tokens, expected):
-    seen, attend = set(), attention.attend
-
-    def watched(*operands):
-        seen.update(library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas")
-        return attend(*operands)
-
-    decoder = Decoder("shared")
-    monkeypatch.setattr(attention, "attend", watched)
-    with threadpool_limits(2, "blas"):
-        decoder.step(decoder.model.load(num_threads=num_threads), np.ones((1, tokens, WIDTH), np.float32))
-    assert seen <= {expected}
 
 
 @pytest.mark.parametrize(("row_counts", "has_panels"), [((12, 12), True), ((12, 1, 12, 12), False)])
