@@ -81,9 +81,9 @@ class Fallbacks:
         """Return a problem that led to the dispatch and a variant that is left for it, if there is one."""
         if self.portable_layers.issuperset(dispatch.layers):
             return None
-        choices = [choice for choice in plan.choices if choice.layer in dispatch.layers]
         # The latest choice is the narrowest: another tile keeps the multiplier.
-        for choice in sorted(reversed(choices), key=lambda choice: not _names_it(choice, dispatch)):
+        choices = [choice for choice in reversed(plan.choices) if choice.layer in dispatch.layers]
+        for choice in sorted(choices, key=lambda choice: not _names_it(choice, dispatch)):
             refused = self._refused_variants[choice.problem]
             left = [name for name in choice.candidates if name not in refused and name != choice.chosen]
             if left and len(refused | {choice.chosen}) < MOST_VARIANTS_TRIED:

@@ -199,3 +199,11 @@ def test_a_name_that_the_output_encoding_lacks_is_escaped(shell):
     out, err = shell.start(f"{ENLARGE} 猫é.png -o large", PYTHONIOENCODING="cp1252").communicate()
     assert (out[:11], err) == (b"\\u732b\xe9.png", b"")
     assert (shell.folder / "large/猫é.png").exists()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has code pages, and no LC_ALL")
+def test_labels_keep_their_letters_where_no_locale_is_set(shell):
+    (shell.folder / "names.txt").write_text("café\n" * 10, encoding="utf-8")
+    unset = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    out, _ = shell.start("run model.param photo.png -d cpu --labels names.txt", **unset).communicate()
+    assert "café".encode() in out

@@ -1,8 +1,10 @@
 """All that the commands print. Text from a model or a file name never acts as markup or as a control code."""
 
+import codecs
 import io
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -25,7 +27,9 @@ def printable(text: object) -> str:
 def escape_unencodable_output() -> None:
     """Let letters that the encoding of standard output lacks appear as escapes, as they do on standard error."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        # ASCII is what a locale gives that nobody has set, as under cron. Whatever reads the output then takes UTF-8.
+        is_unset = codecs.lookup(sys.stdout.encoding).name == "ascii" and not os.environ.get("PYTHONIOENCODING")
+        sys.stdout.reconfigure(encoding="utf-8" if is_unset else None, errors="backslashreplace")
 
 
 def say(text: object = "") -> None:
