@@ -43,7 +43,7 @@ def tilings(builder: Builder, problem: Problem) -> tuple[Tiling, ...]:
     """Return the tilings that may be used, best first and most portable last."""
     capabilities, found = builder.capabilities, []
     width = capabilities.subgroup_size
-    if 4 <= width <= capabilities.max_group_threads:
+    if 4 <= width <= capabilities.max_group_threads and not builder.traits.compiles_long_kernels_slowly:
         if builder.has_subgroup("shuffle") and builder.traits.emulated_lanes:
             found += _shuffling(width)
         if builder.has_subgroup("ballot") and not builder.traits.fast_shared_memory:

@@ -48,7 +48,7 @@ class Traits(NamedTuple):
     compiles_matrices_slowly: bool = False  # half a minute for a large tile of cooperative matrices
 
     # SwiftShader's.
-    compiles_long_kernels_slowly: bool = False  # the staged attention takes it over ten minutes and 17 GB
+    compiles_long_kernels_slowly: bool = False  # minutes and gigabytes for unrolled shuffles, or the staged attention
 
 
 DEVICE_CLASSES: dict[DeviceClass, Traits] = {

@@ -8,7 +8,7 @@ import pytest
 import vkncnn
 from vkncnn.core.tensor.spec import Spec
 from vkncnn.gpu import layers as _lowerings  # noqa: F401
-from vkncnn.gpu.plan.capabilities import Capabilities, MatrixShape
+from vkncnn.gpu.plan.capabilities import Capabilities, DriverId, MatrixShape
 from vkncnn.gpu.plan.planner import plan
 from vkncnn.gpu.plan.program import Access, Format
 from vkncnn.gpu.plan.target import Target
@@ -212,3 +212,15 @@ def test_a_wrong_shape_is_an_error_and_no_fallback():
     model.inputs = {name: value[:, :5] for name, value in model.inputs.items()}
     with pytest.raises(vkncnn.ShapeError, match="32 input channels"):
         planned(model)
+
+
+def test_swiftshader_is_offered_no_kernel_that_takes_it_minutes_to_compile():
+    attention = Model()
+    attention.outputs = attention.add_layer("SDPA", [attention.add_input((2, 64, 8)) for _ in range(3)])
+
+    def offered(driver_id):
+        plans = (planned(model, replace(SOFTWARE, driver_id=driver_id)) for model in (one_convolution(), attention))
+        choices = (choice for plan in plans for choice in plan.choices if choice.family in ("gemm", "attention"))
+        return {name.partition("-")[0] for choice in choices for name in choice.candidates}
+
+    assert offered(DriverId.MESA_LLVMPIPE) - offered(DriverId.GOOGLE_SWIFTSHADER) >= {"shuffle", "staged"}
