@@ -41,7 +41,8 @@ class DataReader(Stored):
 
     def _take(self, size: int) -> Array:
         """Return the next `size` bytes, or fewer at the end."""
-        data, filled = np.empty(min(size, FIRST_READ_BYTES), np.uint8), 0
+        data: Array = np.empty(min(size, FIRST_READ_BYTES), np.uint8)
+        filled = 0
         while filled < size:
             if filled == len(data):  # grown as it fills, so that a wild size costs no more memory than there is data
                 data = np.concatenate([data, np.empty(min(filled, size - filled), np.uint8)])

@@ -105,7 +105,7 @@ def levels_of(values: Array, inverse_table: Array) -> Array:
 
 def _numbers(name: str, given: Any) -> tuple[float, ...]:
     try:
-        values = np.array(() if given is None else given, np.float64).ravel()
+        values: Array = np.array(() if given is None else given, np.float64).ravel()
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if len(values) not in (0, *USUAL_ORDERS) or not (np.abs(values) <= np.finfo(np.float32).max).all():

@@ -1,6 +1,6 @@
 """Sliding windows over any number of axes. An image here is channels-last: (batch, *size, channels)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from math import prod
 
@@ -15,7 +15,6 @@ from .workspace import Workspace, aligned_empty
 # (before, after) for each spatial axis, outermost first.
 Pads = tuple[tuple[int, int], ...]
 Box = tuple[slice, ...]
-ALL = slice(None)
 # The names of a sample's axes, by rank.
 AXIS_NAMES = {1: "w", 2: "hw", 3: "chw", 4: "cdhw"}
 
@@ -147,3 +146,8 @@ def _row_layout(shape: Shape, strides: Shape, kernel: Shape, stride: Shape, dila
 def row_windows(image: Array, kernel: Shape, stride: Shape, dilation: Shape) -> Array:
     """View a dense image as (batch, *output rows, *kernel, width * channels), at a stride of 1 along the width."""
     return strided(image, *_row_layout(image.shape, image.strides, kernel, stride, dilation))
+
+
+def in_each_sample(region: Iterable[slice]) -> tuple[slice, ...]:
+    """Return the index of a region of every sample of a batch."""
+    return (slice(None), *region)

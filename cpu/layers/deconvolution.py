@@ -12,7 +12,7 @@ from ...core.option import Option
 from ...core.registry import register
 from ...core.tensor.spec import Array, Shape
 from ..kernels.panels import Panels
-from ..kernels.windows import ALL, Pads, halved
+from ..kernels.windows import Pads, halved, in_each_sample
 from .filter import SAME_LOWER, SAME_UPPER, Filter, Filter2D, Filter3D, Grouped
 
 
@@ -90,9 +90,11 @@ class DeconvolutionND(Filter):
         pixels = np.ascontiguousarray(image, np.float32).reshape(-1, self.groups, self.weight.shape[1])
         for tap in np.ndindex(self.kernel):
             axes = zip(tap, self.dilation, size, self.stride, strict=True)
-            reached = full[(ALL, *(slice(k * gap, k * gap + (n - 1) * step + 1, step) for k, gap, n, step in axes))]
+            reached = full[
+                in_each_sample(slice(k * gap, k * gap + (n - 1) * step + 1, step) for k, gap, n, step in axes)
+            ]
             reached += self.share_of(tap, pixels).reshape(reached.shape)
-        y = np.ascontiguousarray(full[(ALL, *self.kept(size))])
+        y = np.ascontiguousarray(full[in_each_sample(self.kept(size))])
         self.activate(y)
         return y
 

@@ -158,7 +158,7 @@ class DetectionOutput(Detector):
         boxes = shifted(priors, deltas.reshape(-1, 4) * variances)
         confident = scores > np.float32(self.confidence_threshold)
         confident[0] = False  # the background
-        found = [np.empty((0, 6), np.float32)]
+        found: list[Array] = [np.empty((0, 6), np.float32)]
         for label in np.flatnonzero(confident.any(axis=1)):
             candidates = np.flatnonzero(confident[label])
             order = candidates[ranked(scores[label, candidates], self.nms_top_k)]

@@ -10,7 +10,7 @@ from ...core.formats.modelbin import ModelBin
 from ...core.formats.params import param
 from ...core.registry import register
 from ...core.tensor.spec import Array, Shape, Spec
-from ..kernels.windows import ALL, AXIS_NAMES
+from ..kernels.windows import AXIS_NAMES, in_each_sample
 from .elementwise import per_channel
 from .movement import Movement, allocate
 
@@ -71,7 +71,7 @@ class Padding(Movement):
         margins = self.margins(len(shape))
         inside = [slice(before, size - after) for size, (before, after) in zip(shape, margins, strict=True)]
         out = allocate((len(x), *shape), like=x)
-        out[(ALL, *inside)] = x
+        out[in_each_sample(inside)] = x
         # Each pass widens the filled box along one axis, so the corners come from the passes before.
         for axis, margin in enumerate(margins):
             inside[axis] = slice(None)

@@ -69,7 +69,7 @@ class MemoryData(Sized):
 
     def load_weights(self, mb: ModelBin) -> None:
         if not self.shape:
-            self.data = np.zeros(1, np.float32)
+            self.data: Array = np.zeros(1, np.float32)
         else:
             self.data = mb.weights(self.shape) if self.load_type == LoadType.TAGGED else mb.floats(self.shape)
 

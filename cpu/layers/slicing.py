@@ -11,7 +11,7 @@ from ...core.formats.params import ints, param
 from ...core.registry import register
 from ...core.tensor.sizes import smallest
 from ...core.tensor.spec import Array, Shape, Spec
-from ..kernels.windows import ALL, AXIS_NAMES, at_rank
+from ..kernels.windows import AXIS_NAMES, at_rank, in_each_sample
 from .movement import UNSET, Movement, allocate, like_first, reshaped_like_first, resolve_axis
 
 # A box within a sample: a range along each axis.
@@ -128,7 +128,7 @@ class Slice(Movement):
         return [extent(region) for region in self.regions(shapes)]
 
     def move(self, *inputs: Array) -> list[Array]:
-        return [inputs[0][(ALL, *region)] for region in self.geometry(self.regions, inputs)]
+        return [inputs[0][in_each_sample(region)] for region in self.geometry(self.regions, inputs)]
 
 
 class Offset(Movement):
@@ -217,7 +217,7 @@ class Crop(Offset):
 
     def move(self, *inputs: Array) -> Array:
         if not self.by_data:
-            return inputs[0][(ALL, *self.geometry(self.region, inputs))]
+            return inputs[0][in_each_sample(self.geometry(self.region, inputs))]
         crops = [x[self._region_from_data(x.shape, data)] for x, data in zip(*inputs[:2], strict=True)]
         if len({crop.shape for crop in crops}) > 1:
             raise ShapeError("the samples of a batch must be cropped to one size")
@@ -250,5 +250,5 @@ class CopyTo(Offset):
         region = self.geometry(self.region, inputs)
         out = allocate(x.shape, like=x)
         out[...] = x
-        out[(ALL, *region)] = patch.reshape(len(x), *extent(region))
+        out[in_each_sample(region)] = patch.reshape(len(x), *extent(region))
         return out

@@ -106,7 +106,10 @@ def traits_of(device: Capabilities) -> Traits:
         traits = traits._replace(max_loops=MAX_LOOPS)
     if device.driver_id == DriverId.MESA_LLVMPIPE:
         traits = traits._replace(
-            compiles_at_first_dispatch=True, recompiles_for_round_sizes=True, compiles_matrices_slowly=True
+            fence_seconds=DEVICE_CLASSES["software"].fence_seconds,  # a first submission includes the compiling
+            compiles_at_first_dispatch=True,
+            recompiles_for_round_sizes=True,
+            compiles_matrices_slowly=True,
         )
     if device.driver_id == DriverId.GOOGLE_SWIFTSHADER:
         traits = traits._replace(compiles_long_kernels_slowly=True)

@@ -33,7 +33,7 @@ def groups_and_modes():
             yield pytest.param(group, mode, marks=() if turn == number % len(MODES) else pytest.mark.slow)
 
 
-@pytest.mark.parametrize(("group", "mode"), groups_and_modes())
+@pytest.mark.parametrize(("group", "mode"), list(groups_and_modes()))
 def test_layer_agrees_with_numpy(examiner, trials, group, mode):
     outcomes = [examiner.run(trial) for trial in trials[group, mode]]
     assert outcomes

@@ -36,4 +36,4 @@ def test_a_larger_gpu_needs_more_threads_and_gcn_fewer_registers():
 
     polaris, navi = amd(36, (64,)), amd(96, (32, 64))
     assert polaris.busy_gemm_threads < navi.busy_gemm_threads
-    assert polaris.gemm_registers < navi.gemm_registers
+    assert polaris.thread_registers < navi.thread_registers

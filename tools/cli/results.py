@@ -60,7 +60,7 @@ class Detections(NamedTuple):
     def drawn(self, labels: Labels) -> Frame:
         assert self.frame
         pixels, metadata = as_colour(self.frame.pixels), self.frame.metadata
-        ink = Image.new("RGBA", pixels.shape[1::-1])
+        ink = Image.new("RGBA", (pixels.shape[1], pixels.shape[0]))
         _draw_boxes(ink, self.boxes(labels))
         marks = np.asarray(ink)
         inked = marks[..., 3:] > 0
