@@ -17,6 +17,8 @@ TILES_TO_TUNE = 3
 
 # Seven rows fit the 7, 14, 28 and 56 pixels of classifiers, and three quads the channels that are multiples of 12.
 THREAD_PIECES = ((8, 2), (7, 2), (8, 1), (7, 1), (4, 3), (4, 2))
+# So few sums leave a thread waiting for shared memory. That beats padding where a result is only this narrow or low.
+SMALL_PIECES, NARROW_COLUMNS, LOW_ROWS = ((4, 1), (2, 1)), 8, 16
 THREAD_GROUPS = (64, 128, 256)
 SUBGROUP_GRIDS = ((2, 1), (1, 2), (4, 1), (2, 2), (1, 4), (4, 2), (2, 4))
 MOST_SUMS_A_LANE = 64
@@ -43,7 +45,8 @@ def prefetches(tile: Tile, traits: Traits) -> bool:
 def best_tiles(multiplier: Multiplier, device: Capabilities, problem: Problem) -> dict[str, Tile]:
     """Return the most promising tiles by name, the best first."""
     traits, found = traits_of(device), dict[str, Tile]()
-    for costed in sorted(_costed_tiles(multiplier, device), key=lambda costed: _rank(costed, problem, traits)):
+    is_thin = problem.n <= NARROW_COLUMNS or problem.m <= LOW_ROWS
+    for costed in sorted(_costed_tiles(multiplier, device, is_thin), key=lambda costed: _rank(costed, problem, traits)):
         found.setdefault(costed.tile.name, costed.tile)
         if len(found) == TILES_TO_TUNE:
             break
@@ -84,11 +87,11 @@ def _rank(costed: _Costed, problem: Problem, traits: Traits) -> float:
 
 
 @lru_cache(maxsize=64)
-def _costed_tiles(multiplier: Multiplier, device: Capabilities) -> list[_Costed]:
+def _costed_tiles(multiplier: Multiplier, device: Capabilities, is_thin: bool) -> list[_Costed]:
     traits = traits_of(device)
     tiles = [
         tile
-        for tile in (_matrix_tiles(multiplier, traits) if multiplier.shape else _thread_tiles(multiplier))
+        for tile in (_matrix_tiles(multiplier, traits) if multiplier.shape else _thread_tiles(multiplier, is_thin))
         if tile.group <= device.max_group_threads and tile.shared_bytes <= device.max_shared_bytes
     ]
     # Registers and shared memory each limit the waves that fit a core.
@@ -104,9 +107,9 @@ def _resident_threads(tile: Tile) -> int:
     return CORE_SHARED_BYTES // (ceil_div(tile.shared_bytes, SHARED_GRANULE) * SHARED_GRANULE) * tile.group
 
 
-def _thread_tiles(multiplier: Multiplier) -> Iterator[Tile]:
-    steps = STEP_QUADS[multiplier.quad_bytes]
-    for pieces, group, across, step in product(THREAD_PIECES, THREAD_GROUPS, (1, 2, 4, 8, 16, 32), steps):
+def _thread_tiles(multiplier: Multiplier, is_thin: bool) -> Iterator[Tile]:
+    steps, shapes = STEP_QUADS[multiplier.quad_bytes], (*THREAD_PIECES, *SMALL_PIECES * is_thin)
+    for pieces, group, across, step in product(shapes, THREAD_GROUPS, (1, 2, 4, 8, 16, 32), steps):
         yield Tile(multiplier, group // across, across, *pieces, step)
 
 

@@ -119,6 +119,13 @@ def test_int8_multiplier_is_exact(multiplier, layer):
     check(multiplier, layer())
 
 
+@pytest.mark.parametrize("multiplier", ["scalar", "packed", "dot"])
+def test_a_result_of_three_channels_gets_a_narrow_tile(multiplier):
+    more = {"int8_scale_term": 1} if multiplier == "dot" else {}
+    plan = check(multiplier, convolution((16, 30, 30), 3, 3, pad_left=1, **more))
+    assert next(choice.work for choice in plan.choices if choice.work).padding < 0.7
+
+
 @pytest.mark.parametrize("multiplier", FLOAT_MULTIPLIERS)
 def test_a_long_sum_of_few_rows_is_split(multiplier):
     plan = check(multiplier, gemm(12, 20, 1100))
