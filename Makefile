@@ -51,8 +51,8 @@ lint: $(VENV)/installed-test
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/lint-imports" --no-cache
 	@links=$$(mktemp -d) && trap 'rm -r "$$links"' EXIT && ln -s "$(CURDIR)" "$$links/vkncnn" && cd "$$links" && \
-		for system in linux win32 darwin; do echo "mypy --platform $$system" && "$(BIN)/mypy" --platform $$system \
-			--config-file vkncnn/pyproject.toml --cache-dir "$(CURDIR)/.mypy_cache/$$system" vkncnn || exit; done
+		printf '%s\n' linux win32 darwin | xargs -t -P 3 -I SYSTEM "$(BIN)/mypy" --platform SYSTEM \
+			--config-file vkncnn/pyproject.toml --cache-dir "$(CURDIR)/.mypy_cache/SYSTEM" vkncnn
 
 clean:
 	rm -rf .venv .drivers build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
@@ -62,5 +62,5 @@ $(VENV)/bin/pip:
 	$(PYTHON) -m venv "$(VENV)"
 
 $(VENV)/installed-%: pyproject.toml | $(VENV)/bin/pip
-	"$(BIN)/pip" install --quiet --disable-pip-version-check --editable ".[$*]"
+	"$(BIN)/pip" install --quiet --no-compile --disable-pip-version-check --editable ".[$*]"
 	@touch "$@"

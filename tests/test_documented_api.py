@@ -91,7 +91,7 @@ def test_mypy_knows_every_public_name_and_no_other(tmp_path):
     (tmp_path / "vkncnn").symlink_to(ROOT, target_is_directory=True)
     lines = ["import vkncnn", *(f"reveal_type(vkncnn.{name})" for name in vkncnn.__all__), "vkncnn.Tilr"]
     (tmp_path / "user.py").write_text("\n".join(lines))
-    settings = ["--config-file", "vkncnn/pyproject.toml", "--cache-dir", ROOT / ".mypy_cache"]
+    settings = ["--config-file", "vkncnn/pyproject.toml", "--cache-dir", ROOT / ".mypy_cache" / sys.platform]
     done = subprocess.run(
         [sys.executable, "-m", "mypy", *settings, "user.py"], cwd=tmp_path, capture_output=True, text=True
     )

@@ -37,6 +37,7 @@ def guaranteed_ranges():
     return replace(real, max_storage_range=least.max_storage_range, max_texel_elements=least.max_texel_elements)
 
 
+@pytest.mark.slow
 def test_the_first_inner_product_of_vgg16():
     model = one_layer("InnerProduct", (512, 7, 7), num_output=4096, bias_term=1, weight_data_size=4096 * 25088)
     for changes in ({}, {"capabilities": guaranteed_ranges()}):
@@ -108,6 +109,7 @@ def test_a_matrix_product_over_a_million_values():
     assert_runs_on_vulkan(model, on_vulkan(model), tolerance=1e-3)
 
 
+@pytest.mark.slow
 def test_a_chain_of_20000_layers():
     model = Model()
     blob = model.add_input((8, 4, 4))
