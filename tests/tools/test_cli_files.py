@@ -115,6 +115,7 @@ def test_any_fault_in_one_file_spares_the_others(shell, monkeypatch):
 
 def test_the_flags_of_the_ncnn_upscalers(shell):
     fill(shell, "in/a=b.png")
+    assert "\n  -d, --device " in shell.ok("run --help")
     shell.ok("run enlarger.param -i in -o large -s 4 -t 32 -g -1 -x -f webp")
     assert opened(shell.folder / "large/a=b.webp").size == (48, 32)
     assert "(18x12)" in shell.ok(f"{ENLARGE} -i in/a=b.png --scale 1.5")

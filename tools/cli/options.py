@@ -135,16 +135,25 @@ def device_option(default: str) -> Callable[[Command], Command]:
     )
 
 
+class _DevicesOption(click.Option):
+    """Its line in the help reads as in every other command. `-g` is for the habits of the ncnn upscalers."""
+
+    def get_help_record(self, ctx: click.Context) -> tuple[str, str] | None:
+        record = super().get_help_record(ctx)
+        return record and (record[0].replace("-g, ", ""), record[1])
+
+
 def _devices_option(default: str) -> Callable[[Command], Command]:
     return click.option(
         "-d",
         "--device",
         "-g",
+        cls=_DevicesOption,
         type=DEVICES,
         default=default,
         show_default=True,
         help="auto takes a hardware GPU, or else numpy. vulkan takes any device. N is from `vkncnn probe`. "
-        "Several devices share the files and frames.",
+        "Several devices share the files and frames. Also spelled -g.",
     )
 
 
