@@ -78,8 +78,8 @@ class NumpyBackend:
     def run(self, job: Job) -> Result:
         prime_heap()
         values = {blob: x if isinstance(x, np.ndarray | KVCache) else x.download() for blob, x in job.known.items()}
-        plan = self._plan({blob: spec_of(values[blob]) for blob in sorted(values)}, job.layers, job.wanted)
         with running(job.option):
+            plan = self._plan({blob: spec_of(values[blob]) for blob in sorted(values)}, job.layers, job.wanted)
             self._run_steps(plan, values, job.option)
         results = {blob: values[plan.origins.get(blob, blob)] for blob in job.wanted}
         return Result({blob: _unshared(value, job) for blob, value in results.items()}, dict(plan.placements))
@@ -110,8 +110,7 @@ class NumpyBackend:
             return found[0].plan
         planner = partial(make_plan, self._graph, self._fuser, layers, wanted)
         sizes = range_around(now, plans.history(key), Room())
-        with np.errstate(all="ignore"):  # weights are folded
-            ranged = plan_for_range(planner, known, sizes) or plan_for_one_size(planner, known)
+        ranged = plan_for_range(planner, known, sizes) or plan_for_one_size(planner, known)
         plans.add(key, ranged)
         for oldest in plans.by_last_use()[MAX_PLANS:]:
             plans.remove(*oldest)

@@ -60,10 +60,7 @@ class Dense:
 
     def product(self, x: Array, x_scales: Array | None = None) -> Array:
         """Return the result for rows (..., inputs). If the weights are int8, `x` is already scaled by `x_scales`."""
-        rows = x if x.ndim == 2 else x.reshape(-1, x.shape[-1])
-        y = self._multiply(rows if rows.flags.c_contiguous else for_blas(rows))
-        if x.ndim != 2:
-            y = y.reshape(*x.shape[:-1], -1)
+        y = self._multiply(for_blas(x.reshape(-1, x.shape[-1]))).reshape(*x.shape[:-1], -1)
         if self.scales is not None and x_scales is not None:
             y *= reciprocal(self.scales * x_scales)
         if self.bias is not None:
@@ -93,7 +90,7 @@ class Dense:
         if (panels := self._panels) is None:
             panels = self._panels = Panels(self.weight.T[np.newaxis])
             release_pages(self.weight)
-        return panels.multiply(rows[np.newaxis]).reshape(len(rows), -1)
+        return panels.multiply(rows[np.newaxis])
 
 
 @dataclass(eq=False)
